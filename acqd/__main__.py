@@ -1,0 +1,4 @@
+from acqd.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Arguments and options that mean the same in every command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from acqd.protocol import DEFAULT_CONTROL
+
+__all__ = ["DEFAULT_CONTROL", "AsJson", "ConfigName", "Control", "Force", "Key", "Overrides"]
+
+ConfigName = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled config.")
+]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override one setting. May be repeated."),
+]
+Control = Annotated[
+    str, typer.Option(envvar="ACQD_CONTROL", metavar="ENDPOINT", help="The daemon's endpoint.")
+]
+Key = Annotated[
+    Path | None,
+    typer.Option(envvar="ACQD_KEY", help="Your secret key, for a daemon that asks for one."),
+]
+Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

@@ -1,0 +1,158 @@
+"""A config: the gate, the detector and the method, with what is known of tube and sample."""
+
+import copy
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import PositiveFloat
+
+from acqd.errors import FileError, InputError, suggest
+from acqd.hal import Detector, Device, DeviceSettings, Gate
+from acqd.hal.registry import load_driver
+from acqd.header import DriftTube, Sample
+from acqd.methods import Method, parse_method
+from acqd.settings import Settings
+from acqd.storage.text import read_text
+
+
+class MassCalibration(Settings):
+    """Flight time = √(m/z) / slope + intercept."""
+
+    slope_per_us: PositiveFloat
+    """√(m/z) gained in a microsecond of flight."""
+    intercept_us: float = 0.0
+    """The delay between the extraction pulse and the start of the flight."""
+
+
+class _Tables(Settings):
+    gate: dict[str, Any]
+    detector: dict[str, Any]
+    method: dict[str, Any]
+    drift_tube: DriftTube | None = None
+    mass_calibration: MassCalibration | None = None
+    sample: Sample = Sample()
+
+
+@dataclass(frozen=True)
+class Config:
+    gate: DeviceSettings
+    detector: DeviceSettings
+    method: Method
+    drift_tube: DriftTube | None
+    mass_calibration: MassCalibration | None
+    sample: Sample
+
+    @classmethod
+    def parse(cls, tables: Mapping[str, Any], overrides: Mapping[str, Any] = {}) -> "Config":
+        """Validate a config's tables, after setting each dotted key of `overrides`."""
+        parsed = _Tables.parse(_overridden(tables, overrides))
+        return cls(
+            _device_settings(parsed.gate, "gate", Gate),
+            _device_settings(parsed.detector, "detector", Detector),
+            parse_method(parsed.method),
+            parsed.drift_tube,
+            parsed.mass_calibration,
+            parsed.sample,
+        )
+
+    def tables(self) -> dict[str, Any]:
+        """Every setting, defaults included, in the form that `parse` takes."""
+        return {
+            name: table.model_dump(mode="json")
+            for name, table in vars(self).items()
+            if table is not None
+        }
+
+    def make_gate(self) -> Gate[Any]:
+        gate = load_driver(self.gate.driver)(self.gate)
+        assert isinstance(gate, Gate)
+        return gate
+
+    def make_detector(self) -> Detector[Any, Any]:
+        detector = load_driver(self.detector.driver)(self.detector)
+        assert isinstance(detector, Detector)
+        return detector
+
+
+def load_config(name_or_path: str, assignments: Iterable[str] | None = None) -> Config:
+    """Read a TOML file or a bundled config, and apply `key=value` assignments."""
+    return Config.parse(read_tables(find_config(name_or_path)), parse_assignments(assignments))
+
+
+def bundled_configs() -> dict[str, Path]:
+    package = Path(__file__).parent
+    # A wheel carries them inside the package, and a checkout beside it.
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def find_config(name_or_path: str) -> Path:
+    path, bundled = Path(name_or_path), bundled_configs()
+    if path.is_file():
+        return path
+    if name_or_path in bundled:
+        return bundled[name_or_path]
+    raise FileError(
+        f"'{name_or_path}' is neither a file nor a bundled config; {suggest(name_or_path, bundled)}"
+    )
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise FileError(f"{path} is not valid TOML: {error}") from None
+
+
+def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    result = copy.deepcopy(dict(tables))
+    for dotted, value in overrides.items():
+        *parents, key = dotted.split(".")
+        table: Any = result
+        try:
+            for name in parents:
+                if isinstance(table, list):
+                    table = table[int(name)]
+                else:
+                    table[name] = table.get(name) or {}
+                    table = table[name]
+            table[int(key) if isinstance(table, list) else key] = value
+        except (AttributeError, IndexError, TypeError, ValueError):
+            raise InputError(f"{dotted}: there is no such table or list entry to set") from None
+    return result
+
+
+def _device_settings(table: dict[str, Any], role: str, kind: type[Any]) -> DeviceSettings:
+    if "driver" not in table:
+        raise InputError(f"{role}.driver: is missing")
+    try:
+        driver: type[Device[Any]] = load_driver(str(table["driver"]))
+    except InputError as error:
+        raise InputError(f"{role}.driver: {error}") from None
+    if not issubclass(driver, kind):
+        raise InputError(f"{role}.driver: '{table['driver']}' does not drive a {role}")
+    return driver.settings_model.parse(table, role)
+
+
+def parse_assignments(assignments: Iterable[str] | None) -> dict[str, Any]:
+    """`a.b=value` as given to `--set`. A value is TOML where it can be, and otherwise text."""
+    overrides = {}
+    for assignment in assignments or ():
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes KEY=VALUE, not '{assignment}'")
+        overrides[key.strip()] = _value(text.strip())
+    return overrides
+
+
+def _value(text: str) -> Any:
+    # Whole numbers stay text, which integer settings accept: a bit string is not a number.
+    if text.isdigit():
+        return text
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text

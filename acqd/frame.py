@@ -1,0 +1,79 @@
+"""Frames and their decoded results, as they pass between the parts of acqd."""
+
+import enum
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+Intensities: TypeAlias = "csr_array[Any, tuple[int, int]] | NDArray[Any]"
+"""Sparse scans × TOF bins, or a dense one-dimensional trace. Summed over accumulations."""
+
+MAX_SCANS = 2**24
+MAX_BINS = 2**26
+MAX_POINTS = 2**26
+"""The most non-zero values in one frame."""
+
+
+class Flag(enum.IntFlag):
+    """Why a frame is suspect. The values are stored in run files."""
+
+    NONE = 0
+    OVERFLOW = 1
+    """The detector dropped events or samples."""
+    LOST_SYNC = 2
+    """The gate and the detector were out of step for part of the frame."""
+    SATURATED = 4
+    """The detector clipped."""
+    PARTIAL = 8
+    """The frame was cut short."""
+
+    def names(self) -> list[str]:
+        return [str(flag.name).lower() for flag in self]
+
+
+@dataclass(frozen=True)
+class Frame:
+    number: int
+    """From 1, in order of acquisition. A lost frame keeps its number."""
+    intensities: Intensities
+    start_s: float = 0.0
+    """Since the start of the run."""
+    duration_s: float = 0.0
+    accumulations: int = 1
+    flags: Flag = Flag.NONE
+
+
+@dataclass(frozen=True)
+class Result:
+    """One decoded frame."""
+
+    intensities: Intensities
+    decoder: str
+    unassigned: float = 0.0
+    """Raw intensity that the decoder could place nowhere."""
+    weights: tuple[float, ...] | None = None
+    """The packet weights used, one for each open element; None for equal packets."""
+    warnings: tuple[str, ...] = ()
+
+
+class RunningSum:
+    """Adds frames pairwise, so that a long sparse sum is not rewritten for every term."""
+
+    def __init__(self) -> None:
+        self.terms = 0
+        self._partials: list[Any] = []
+
+    def add(self, intensities: Intensities) -> None:
+        self.terms += 1
+        self._partials.append(intensities)
+        carries = self.terms
+        while carries % 2 == 0:
+            self._partials.append(self._partials.pop() + self._partials.pop())
+            carries //= 2
+
+    def total(self) -> Intensities:
+        """The sum so far. There must be at least one term."""
+        total: Intensities = sum(reversed(self._partials[:-1]), self._partials[-1])
+        return total

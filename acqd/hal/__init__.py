@@ -1,0 +1,53 @@
+"""The hardware layer: everything that a driver needs to import."""
+
+from acqd.frame import Flag
+from acqd.hal.blocks import AdcBlock, Block, TdcBlock
+from acqd.hal.detector import Adc, AdcSettings, Detector, DetectorSpec, Tdc, TdcSettings
+from acqd.hal.device import Device, DeviceSettings
+from acqd.hal.errors import (
+    BufferOverflowError,
+    BufferUnderflowError,
+    DeviceBusyError,
+    DeviceError,
+    DeviceNotFoundError,
+    DeviceStateError,
+    DisconnectedError,
+    NoClockError,
+    UnsupportedError,
+    VendorLibraryError,
+)
+from acqd.hal.gate import Gate, GateCapabilities
+from acqd.hal.program import PHASES, Line, Program
+from acqd.header import DeviceIdentity, KnownIon
+
+__all__ = [
+    "PHASES",
+    "Adc",
+    "AdcBlock",
+    "AdcSettings",
+    "Block",
+    "BufferOverflowError",
+    "BufferUnderflowError",
+    "Detector",
+    "DetectorSpec",
+    "Device",
+    "DeviceBusyError",
+    "DeviceError",
+    "DeviceIdentity",
+    "DeviceNotFoundError",
+    "DeviceSettings",
+    "DeviceStateError",
+    "DisconnectedError",
+    "Flag",
+    "Gate",
+    "GateCapabilities",
+    "KnownIon",
+    "Line",
+    "NoClockError",
+    "Program",
+    "Tdc",
+    "TdcBlock",
+    "TdcSettings",
+    "UnsupportedError",
+    "VendorLibraryError",
+]

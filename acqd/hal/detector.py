@@ -1,0 +1,108 @@
+"""Detectors: a TDC behind a TOF, or an ADC behind a Faraday plate. Their clock steps the gate."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Generic, Literal, Self, TypeVar
+
+from pydantic import Field, PositiveFloat, model_validator
+
+from acqd.frame import MAX_BINS
+from acqd.hal.blocks import AdcBlock, TdcBlock
+from acqd.hal.device import Device, DeviceSettings, S
+from acqd.hal.errors import DeviceStateError
+
+B = TypeVar("B", TdcBlock, AdcBlock)
+
+
+@dataclass(frozen=True)
+class DetectorSpec:
+    """What a method and the daemon need to know about a detector."""
+
+    kind: Literal["tdc", "adc"]
+    tick_us: float
+    bins: int | None = None
+    bin_ns: float | None = None
+    makes_clock: bool = False
+    """Its clock runs only once it is started, so the gate is armed first."""
+    records_marker: bool = True
+    """Without the marker, periods are counted from the first tick. That needs `makes_clock`."""
+    real_time: bool = True
+    """False for a source that simply waits while nobody reads it."""
+
+
+class Detector(Device[S], Generic[S, B]):
+    _running = False
+
+    @property
+    @abstractmethod
+    def spec(self) -> DetectorSpec:
+        """Valid while the detector is open."""
+
+    def start(self) -> None:
+        """Begin a new stream. Nothing from before this call is delivered."""
+        self._require_open()
+        if self._running:
+            raise DeviceStateError("the detector is already running")
+        self._running = True
+        self._start()
+
+    def read(self, timeout_s: float) -> B:
+        """The ticks completed since the last read. Empty if none came within the timeout."""
+        if not self._running:
+            raise DeviceStateError("start the detector before reading it")
+        return self._read(timeout_s)
+
+    def stop(self) -> None:
+        """End the stream. Harmless in any state."""
+        if self._running:
+            self._running = False
+            self._stop()
+
+    @abstractmethod
+    def _start(self) -> None: ...
+
+    @abstractmethod
+    def _read(self, timeout_s: float) -> B: ...
+
+    @abstractmethod
+    def _stop(self) -> None:
+        """Also called after a `_start` that failed part-way."""
+
+
+class TdcSettings(DeviceSettings):
+    period_us: float = Field(ge=1, le=1e6)
+    """From one TOF extraction pulse to the next."""
+    bin_ns: PositiveFloat
+    """The width of a TOF bin."""
+
+    @property
+    def bins(self) -> int:
+        return round(self.period_us * 1e3 / self.bin_ns)
+
+    @model_validator(mode="after")
+    def _check_bins(self) -> Self:
+        if not 1 <= self.period_us * 1e3 / self.bin_ns <= MAX_BINS:
+            raise ValueError(f"period_us and bin_ns must give 1 to {MAX_BINS} bins a scan")
+        return self
+
+
+class AdcSettings(DeviceSettings):
+    sample_rate_hz: float = Field(ge=1, le=1e7)
+    """Of the sample clock, which also steps the gate."""
+
+
+TdcS = TypeVar("TdcS", bound=TdcSettings)
+AdcS = TypeVar("AdcS", bound=AdcSettings)
+
+
+class Tdc(Detector[TdcS, TdcBlock]):
+    @property
+    def spec(self) -> DetectorSpec:
+        settings = self.settings
+        return DetectorSpec("tdc", settings.period_us, settings.bins, settings.bin_ns)
+
+
+class Adc(Detector[AdcS, AdcBlock]):
+    @property
+    def spec(self) -> DetectorSpec:
+        return DetectorSpec("adc", 1e6 / self.settings.sample_rate_hz, makes_clock=True)

@@ -1,0 +1,113 @@
+"""What a recording says about itself, apart from its frames."""
+
+from datetime import UTC, datetime
+from typing import Any, Literal, TypeAlias
+from uuid import uuid4
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import Field, PositiveFloat
+
+from acqd.errors import InputError
+from acqd.frame import MAX_BINS, MAX_SCANS
+from acqd.settings import Settings
+
+Verdict: TypeAlias = Literal["complete", "stopped", "aborted", "fault", "interrupted"]
+
+
+class Sample(Settings):
+    name: str = ""
+    """What is in the source."""
+    operator: str = ""
+    """Who measures it."""
+    notes: str = ""
+    """Free text."""
+
+
+class DriftTube(Settings):
+    """The conditions that turn a drift time or a frequency into a mobility."""
+
+    length_m: PositiveFloat
+    """From the gate to the detector."""
+    field_v_per_m: PositiveFloat
+    """The drift field."""
+    pressure_torr: PositiveFloat
+    """Of the drift gas."""
+    temperature_k: PositiveFloat
+    """Of the drift gas."""
+    gas: Literal["N2", "He", "air", "Ar", "CO2"] = "N2"
+    """The drift gas."""
+    lowest_k0_cm2_per_vs: PositiveFloat | None = None
+    """Reduced mobility of the slowest ion expected, to warn of a method that does not fit it."""
+
+
+class Axes(Settings):
+    """The meaning of a frame's rows and columns. None is "does not apply" or "not known"."""
+
+    scans: int = Field(ge=1, le=MAX_SCANS)
+    """Rows of a raw frame."""
+    bins: int | None = Field(None, ge=1, le=MAX_BINS)
+    """Columns of a frame; None for a trace."""
+    unit: Literal["counts", "volts"] = "counts"
+    scan_us: PositiveFloat | None = None
+    drift_zero_us: float = 0.0
+    """The middle of the gate opening, from which drift times count."""
+    frequency_hz: tuple[PositiveFloat, ...] | None = None
+    """Where rows are drive frequencies and not drift times: the ones that the gate really made."""
+    bin_ns: PositiveFloat | None = None
+    mz_slope_per_us: PositiveFloat | None = None
+    mz_intercept_us: float = 0.0
+    """m/z = (slope × (bin × bin width − intercept))²."""
+    clip_level: PositiveFloat | None = None
+    """The value at which one raw frame saturates."""
+
+    def drift_ms(self, scans: ArrayLike) -> NDArray[np.float64]:
+        if self.scan_us is None or self.frequency_hz is not None:
+            raise InputError("this recording has no drift-time axis")
+        drift_us = np.asarray(scans, dtype=float) * self.scan_us - self.drift_zero_us
+        return np.asarray(drift_us / 1e3)
+
+    def mz(self, bins: ArrayLike) -> NDArray[np.float64]:
+        if self.bin_ns is None or self.mz_slope_per_us is None:
+            raise InputError("this recording has no m/z calibration")
+        flight_us = np.asarray(bins, dtype=float) * self.bin_ns / 1e3 - self.mz_intercept_us
+        mz: NDArray[np.float64] = (self.mz_slope_per_us * np.maximum(flight_us, 0.0)) ** 2
+        return mz
+
+
+class KnownIon(Settings):
+    """An ion that a simulator put in. `mz` is monoisotopic."""
+
+    name: str
+    mz: float | None = None
+    charge: int = 1
+    drift_ms: float | None = None
+    k0_cm2_per_vs: float | None = None
+    ccs_a2: float | None = None
+    ions_per_s: float | None = None
+    """What the source delivers, before any trap or gate."""
+
+
+class DeviceIdentity(Settings):
+    model: str
+    serial: str = ""
+    version: str = ""
+    """Of its firmware or vendor library."""
+    simulated: bool = False
+    known_ions: tuple[KnownIon, ...] = ()
+
+
+class Header(Settings):
+    run_id: str = Field(default_factory=lambda: uuid4().hex)
+    started: datetime = Field(default_factory=lambda: datetime.now(UTC))
+    axes: Axes
+    method: dict[str, Any] | None = None
+    """The `[method]` table that decodes the raw frames; None if the recording does not say."""
+    sample: Sample = Sample()
+    drift_tube: DriftTube | None = None
+    config: dict[str, Any] | None = None
+    """Every setting of the acquisition, defaults included."""
+    devices: dict[str, DeviceIdentity] = Field(default_factory=dict)
+    """By role: `gate` and `detector`."""
+    source: str | None = None
+    """The name of the file that this one was made from."""

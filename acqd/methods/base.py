@@ -1,0 +1,60 @@
+"""A method yields gate programs, says how ticks fold into a frame, and decodes that frame."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from acqd.errors import InputError
+from acqd.frame import Intensities, Result
+from acqd.hal import DetectorSpec, Program
+from acqd.header import Axes, DriftTube
+from acqd.settings import Settings
+
+
+@dataclass(frozen=True)
+class Step:
+    """One program, and the rows of the frame that it fills. Ticks are the detector's.
+
+    Recorded tick t is added to row t mod `rows`. On the detector's clock, `rows` is the
+    program's length, and both tick counts are whole periods.
+    """
+
+    program: Program
+    rows: int
+    record_ticks: int
+    discard_ticks: int
+    """Priming or settling, after the gate is armed."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A frame is the rows of its steps, in order. A single step plays on from frame to frame."""
+
+    steps: tuple[Step, ...]
+    open_us: float = 0.0
+    """The length of one gate opening. Drift times count from its middle."""
+    warnings: tuple[str, ...] = ()
+
+
+class Method(Settings):
+    """A config's `[method]` table. A subclass in a module of this package is found by its name."""
+
+    name: str
+
+    @abstractmethod
+    def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
+        """Raises `InputError` if the method does not fit the detector."""
+
+    @abstractmethod
+    def decode(self, raw: Intensities, axes: Axes) -> Result:
+        """Decode one raw frame, or a sum of them."""
+
+
+def whole_ticks(key: str, value: float, tick: float) -> int:
+    """`value` in ticks, both in the unit that ends `key`. It must be whole to within 1 % of one."""
+    ticks = max(1, round(min(value / tick, 2.0**62)))
+    if abs(value / tick - ticks) > 0.01:
+        raise InputError(
+            f"method.{key}: {value:g} is not a whole number of the detector's ticks of {tick:g}; "
+            f"the nearest that works is {ticks * tick:.9g}"
+        )
+    return ticks

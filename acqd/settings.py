@@ -1,0 +1,48 @@
+"""The base of every table in a config, and the wording of its errors."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from acqd.errors import InputError, suggest
+
+
+class Settings(BaseModel):
+    """Immutable, validated values. A field's docstring is its description in the manual."""
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    local_only: ClassVar[frozenset[str]] = frozenset()
+    """Fields that name a path or a port. `configure` over a socket may not change them."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key '{key}'; {suggest(str(key), cls.model_fields)}")
+        return values
+
+    @classmethod
+    def parse(cls, values: Any, where: str = "") -> Self:
+        """Validate `values`, or raise an `InputError` that names each bad field under `where`."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            problems = [_describe(problem, where) for problem in error.errors()[:5]]
+            raise InputError("; ".join(problems)) from None
+
+
+def _describe(problem: ErrorDetails, where: str) -> str:
+    field = ".".join(str(part) for part in (where, *problem["loc"]) if part != "")
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "missing":
+        message = "is missing"
+    elif problem["type"] != "value_error":
+        message = f"{message[0].lower()}{message[1:]}, not {problem['input']!r:.60}"
+    return f"{field}: {message}" if field else message

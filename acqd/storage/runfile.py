@@ -1,0 +1,201 @@
+"""Reads an `.acq` run file, also while it is being written. `docs/run-file.md` is its format."""
+
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import filelock
+import numpy as np
+
+from acqd.errors import AcqdError, FileError
+from acqd.frame import Flag, Frame, Intensities, Result
+from acqd.hal import Program
+from acqd.header import Header, Verdict
+from acqd.storage.records import FrameRecord, ResultRecord, ResultSummary
+
+APPLICATION_ID = int.from_bytes(b"acqd")
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class FrameEntry:
+    """A stored frame and its result, without their intensities."""
+
+    number: int
+    start_s: float
+    duration_s: float
+    accumulations: int
+    flags: Flag
+    total: float | None
+    """Of the raw frame; None where only the decoded one is held."""
+    result: ResultSummary | None
+
+
+@dataclass(frozen=True)
+class Event:
+    time: str
+    kind: str
+    message: str
+
+
+def writer_lock(path: Path) -> filelock.BaseFileLock:
+    """Held by a run file's one writer. The system frees it if that process dies."""
+    return filelock.FileLock(f"{path}.lock", timeout=0, thread_local=False)
+
+
+class RunFile:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not path.is_file():
+            raise FileError(f"{path}: no such file")
+        with self._errors():
+            self._db = self._connect()
+        try:
+            self.header = self._read_header()
+        except BaseException:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def verdict(self) -> tuple[Verdict | None, str]:
+        """How the run ended, and why. None while it is still being acquired."""
+        # The lock is looked at first: a writer records its verdict before it lets go.
+        has_writer = self._has_writer()
+        verdict, reason = self._rows("SELECT verdict, reason FROM run")[0]
+        if verdict is None and not has_writer:
+            return "interrupted", "its writer ended without closing it"
+        return verdict, reason
+
+    def entries(self) -> list[FrameEntry]:
+        rows = self._rows(
+            "SELECT number, start_s, duration_s, accumulations, flags, total, summary "
+            "FROM frames LEFT JOIN results USING (number) ORDER BY number"
+        )
+        with self._errors():
+            return [
+                FrameEntry(
+                    int(number),
+                    float(start_s),
+                    float(duration_s),
+                    int(accumulations),
+                    Flag(flags),
+                    total,
+                    None if summary is None else ResultSummary.parse(json.loads(summary)),
+                )
+                for number, start_s, duration_s, accumulations, flags, total, summary in rows
+            ]
+
+    def frame_record(self, number: int) -> FrameRecord:
+        rows = self._rows(
+            "SELECT start_s, duration_s, accumulations, flags, total, raw FROM frames "
+            "WHERE number = ? AND raw IS NOT NULL",
+            number,
+        )
+        if not rows:
+            raise FileError(f"{self.path} holds no raw frame {number}")
+        start_s, duration_s, accumulations, flags, total, blob = rows[0]
+        with self._errors(number):
+            return FrameRecord(number, start_s, duration_s, accumulations, Flag(flags), total, blob)
+
+    def frame(self, number: int) -> Frame:
+        record = self.frame_record(number)
+        with self._errors(number):
+            frame = record.unpack()
+            self._check_shape(frame.intensities, self.header.axes.scans)
+        return frame
+
+    def result(self, number: int) -> Result:
+        rows = self._rows("SELECT summary, decoded FROM results WHERE number = ?", number)
+        if not rows:
+            raise FileError(f"{self.path} holds no decoded frame {number}")
+        summary, blob = rows[0]
+        with self._errors(number):
+            result = ResultRecord(number, ResultSummary.parse(json.loads(summary)), blob).unpack()
+            self._check_shape(result.intensities, result.intensities.shape[0])
+        return result
+
+    def undecoded(self) -> list[int]:
+        """Stored frames that have neither a result nor a recorded failure."""
+        rows = self._rows(
+            "SELECT number FROM frames EXCEPT SELECT number FROM results "
+            "EXCEPT SELECT number FROM failures ORDER BY number"
+        )
+        return [number for (number,) in rows]
+
+    def losses(self) -> dict[int, str]:
+        """The cause for each frame that was acquired and not stored."""
+        return dict(self._rows("SELECT number, cause FROM losses ORDER BY number"))
+
+    def failures(self) -> dict[int, str]:
+        """The cause for each stored frame that could not be decoded."""
+        return dict(self._rows("SELECT number, cause FROM failures ORDER BY number"))
+
+    def events(self) -> list[Event]:
+        return [Event(*row) for row in self._rows("SELECT time, kind, message FROM events")]
+
+    def programs(self) -> list[Program]:
+        """What the gate played for each frame, in order, at the tick rates that it really made."""
+        rows = self._rows("SELECT levels, tick_hz, clock FROM programs ORDER BY step")
+        with self._errors():
+            return [Program(np.frombuffer(levels, np.uint8), *rest) for levels, *rest in rows]
+
+    def _connect(self) -> sqlite3.Connection:
+        # Not `mode=ro`: the last connection to close folds a crashed writer's log into the file.
+        # SQLite still falls back to reading only where the file is write-protected.
+        uri = f"{self.path.absolute().as_uri()}?mode=rw"
+        db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        db.execute("PRAGMA query_only = ON")
+        return db
+
+    def _read_header(self) -> Header:
+        if self._rows("PRAGMA application_id") != [(APPLICATION_ID,)]:
+            raise FileError(f"{self.path} is not an acqd run file")
+        if (version := self._rows("PRAGMA user_version")[0][0]) != FORMAT_VERSION:
+            raise FileError(
+                f"{self.path} has format version {version}, and this acqd reads "
+                f"{FORMAT_VERSION}: upgrade acqd"
+            )
+        rows = self._rows("SELECT header FROM run")
+        with self._errors():
+            ((header,),) = rows
+            return Header.parse(json.loads(header), "header")
+
+    def _check_shape(self, intensities: Intensities, scans: int) -> None:
+        bins = self.header.axes.bins
+        if intensities.shape != ((scans,) if bins is None else (scans, bins)):
+            raise FileError(f"its shape {intensities.shape} does not match the run's axes")
+
+    def _has_writer(self) -> bool:
+        lock = writer_lock(self.path)
+        if not Path(lock.lock_file).exists():
+            return False
+        try:
+            with lock:
+                return False
+        except (filelock.Timeout, PermissionError):
+            return True  # another user's lock cannot be tried, so it is taken at its word
+
+    def _rows(self, query: str, *values: object) -> list[Any]:
+        # Fetched whole, so that no reader keeps a transaction open and the writer's log growing.
+        with self._errors():
+            return self._db.execute(query, values).fetchall()
+
+    @contextmanager
+    def _errors(self, number: int | None = None) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.Error, AcqdError, OSError, TypeError, ValueError) as error:
+            where = self.path if number is None else f"{self.path}, frame {number}"
+            raise FileError(f"{where}: {error}") from error

@@ -1,0 +1,1 @@
+"""Drivers for real devices, found through the `acqd.drivers` entry-point group."""

@@ -1,0 +1,1 @@
+"""A simulated bench, and the gate and detectors that stand on it."""
