@@ -1,0 +1,1 @@
+"""From decoded intensities to peaks, mobilities and cross sections."""

@@ -1,0 +1,193 @@
+"""Hadamard multiplexing: many packets in the tube at once, gated by a cyclic sequence."""
+
+from dataclasses import replace
+from typing import Annotated, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PositiveFloat, field_validator
+
+from acqd.analysis.baseline import polynomial_baseline
+from acqd.analysis.physics import peak_width_ms
+from acqd.decoding import DecoderName, decode, parse_sequence
+from acqd.errors import InputError
+from acqd.frame import Intensities, Result
+from acqd.hal import DetectorSpec, Line, Program
+from acqd.header import Axes, DriftTube
+from acqd.methods._gating import (
+    Count,
+    late_ion_warnings,
+    opening_ticks,
+    openings,
+    repeated,
+    require_length,
+    slowest_drift_ms,
+)
+from acqd.methods.base import Method, Plan, whole_ticks
+
+
+class Hadamard(Method):
+    """Opens the gate at each 1 of a sequence, and solves for the spectrum of one packet."""
+
+    name: Literal["hadamard"] = "hadamard"
+    sequence: str = "maximal-7"
+    """`maximal-BITS`, `legendre-PRIME`, or a string of 0 and 1."""
+    scans_per_element: Count = 1
+    """Detector ticks that each element of the sequence lasts."""
+    open_us: PositiveFloat | None = None
+    """How long the gate opens at each 1. If left out, it stays open through the element."""
+    accumulations: Count = 1
+    """Periods summed into one frame."""
+    priming_periods: Annotated[int, Field(ge=0, le=1000)] = 1
+    """Periods played and discarded at the start of a run, to fill the tube."""
+    cold_start_ms: Annotated[float, Field(ge=0)] = 0.0
+    """Closes the gate this long after every period, so that each starts with an empty tube.
+    Ions that arrive meanwhile are stored but not decoded, which distorts the baseline."""
+    decoder: DecoderName | None = None
+    """If left out, `poisson` for counts, and `inverse` for volts and other signed signals."""
+    weights: Literal["equal", "auto"] | tuple[float, ...] | None = None
+    """The sizes of the packets: `equal`, `auto` to fit them to the data, or one number for
+    each 1. If left out, they follow from `trap_saturation_ms`, or else are equal."""
+    trap_saturation_ms: PositiveFloat | None = None
+    """The time in which an ion trap fills. A packet weighs its fill time, up to this."""
+    trap_fill_us: PositiveFloat | None = None
+    """Fixed fill: the gate's PHASE_A line, wired to the trap's entrance, is high for this long
+    before each opening, so that all packets are equal."""
+    spectrum_ms: PositiveFloat | None = None
+    """Keeps only this much of the decoded period, for a sequence far longer than any drift."""
+    baseline_order: Annotated[int, Field(ge=0, le=10)] | None = None
+    """Subtracts a polynomial of this order, fitted between the peaks, from a decoded trace."""
+
+    @field_validator("sequence")
+    @classmethod
+    def _check_sequence(cls, sequence: str) -> str:
+        parse_sequence(sequence)
+        return sequence
+
+    @field_validator("weights", mode="before")
+    @classmethod
+    def _check_weights(cls, weights: object) -> object:
+        if isinstance(weights, list | tuple):
+            if all(isinstance(weight, int | float) and 0 < weight < np.inf for weight in weights):
+                return weights
+        elif weights in (None, "equal", "auto"):
+            return weights
+        raise ValueError("must be 'equal', 'auto' or a list of positive numbers")
+
+    def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
+        elements, tick_us = parse_sequence(self.sequence), detector.tick_us
+        cycle_ticks, rest_ticks = len(elements) * self.scans_per_element, 0
+        if self.cold_start_ms:
+            rest_ticks = whole_ticks("cold_start_ms", self.cold_start_ms, tick_us / 1e3)
+        require_length("sequence, scans_per_element and cold_start_ms", cycle_ticks + rest_ticks)
+        open_ticks = opening_ticks(self.open_us, self.scans_per_element, detector)
+        self._check_decodable(elements, open_ticks, detector)
+
+        is_open = openings(elements, self.scans_per_element, open_ticks, rest_ticks)
+        program = Program.gating(is_open, 1e6 / tick_us)
+        if self.trap_fill_us is not None:
+            program.levels[self._filling(is_open, open_ticks, tick_us)] |= np.uint8(Line.PHASE_A)
+        return Plan(
+            (repeated(program, self.accumulations, self.priming_periods),),
+            open_ticks * tick_us,
+            self._warnings(tube, cycle_ticks, open_ticks, tick_us / 1e3),
+        )
+
+    def decode(self, raw: Intensities, axes: Axes) -> Result:
+        elements = parse_sequence(self.sequence)
+        cycle, late = raw, 0.0
+        if self.cold_start_ms:
+            cycle, late = _cut(raw, len(elements) * self.scans_per_element)
+        result = decode(
+            cycle,
+            elements,
+            self.decoder or ("inverse" if axes.unit == "volts" else None),
+            weights=self._packet_weights(elements, axes),
+            clip_level=axes.clip_level,
+        )
+        spectrum, beyond = result.intensities, 0.0
+        if self.spectrum_ms is not None and axes.scan_us is not None:
+            rows = min(self.spectrum_ms * 1e3 / axes.scan_us, axes.scans)
+            spectrum, beyond = _cut(spectrum, max(1, round(rows)))
+        if self.baseline_order is not None and isinstance(spectrum, np.ndarray):
+            spectrum = spectrum - polynomial_baseline(spectrum, self.baseline_order)
+        return replace(result, intensities=spectrum, unassigned=result.unassigned + late + beyond)
+
+    def _check_decodable(
+        self, elements: NDArray[np.uint8], open_ticks: int, detector: DetectorSpec
+    ) -> None:
+        if isinstance(self.weights, tuple) and len(self.weights) != elements.sum():
+            raise InputError(
+                f"method.weights: the sequence has {elements.sum()} packets, "
+                f"but {len(self.weights)} weights are given"
+            )
+        if detector.kind == "adc" and self.decoder == "poisson":
+            raise InputError(
+                "method.decoder: 'poisson' needs counted ions, and this detector gives volts; "
+                "the nearest that works is 'inverse'"
+            )
+        if detector.kind == "tdc" and self.baseline_order is not None:
+            raise InputError("method.baseline_order: counted ions have no baseline; leave it out")
+        if (self.trap_saturation_ms or self.trap_fill_us) and open_ticks == self.scans_per_element:
+            raise InputError(
+                "method.open_us: a trap fills only while the gate is closed, "
+                "so the opening must be shorter than an element (scans_per_element ticks)"
+            )
+
+    def _filling(
+        self, is_open: NDArray[np.bool_], open_ticks: int, tick_us: float
+    ) -> NDArray[np.int64]:
+        """The ticks in which the trap's entrance admits ions."""
+        assert self.trap_fill_us is not None
+        starts = np.flatnonzero(is_open)[::open_ticks]
+        shortest_gap = np.diff(starts, append=starts[0] + len(is_open)).min() - open_ticks
+        if self.trap_fill_us / tick_us > shortest_gap + 0.01:
+            raise InputError(
+                f"method.trap_fill_us: {self.trap_fill_us:g} does not fit between two packets; "
+                f"the nearest that works is {shortest_gap * tick_us:.9g}"
+            )
+        fill_ticks = whole_ticks("trap_fill_us", self.trap_fill_us, tick_us)
+        return np.asarray((starts[:, np.newaxis] - np.arange(1, fill_ticks + 1)) % len(is_open))
+
+    def _packet_weights(
+        self, elements: NDArray[np.uint8], axes: Axes
+    ) -> Literal["auto"] | tuple[float, ...] | None:
+        if self.weights is not None:
+            return None if self.weights == "equal" else self.weights
+        if self.trap_saturation_ms is None or self.trap_fill_us is not None:
+            return None
+        if axes.scan_us is None or self.open_us is None:
+            raise InputError("trap weights need method.open_us and a recording with a time axis")
+        element_ms = self.scans_per_element * axes.scan_us / 1e3
+        starts_ms = np.flatnonzero(elements) * element_ms
+        previous_ms = starts_ms[-1] - len(elements) * element_ms - self.cold_start_ms
+        fills_ms = np.diff(starts_ms, prepend=previous_ms) - self.open_us / 1e3
+        return tuple(np.minimum(fills_ms, self.trap_saturation_ms).tolist())
+
+    def _warnings(
+        self, tube: DriftTube | None, cycle_ticks: int, open_ticks: int, tick_ms: float
+    ) -> tuple[str, ...]:
+        remedy = "use a longer sequence or more scans_per_element"
+        warnings = late_ion_warnings(tube, cycle_ticks * tick_ms, "period", remedy)
+        drift_ms, spacing_ms = slowest_drift_ms(tube), self.scans_per_element * tick_ms
+        if tube is None or drift_ms is None:
+            return warnings
+        if self.spectrum_ms is not None and drift_ms > self.spectrum_ms:
+            warnings += (
+                f"the slowest ion drifts for {drift_ms:.3g} ms, and will be cut off by "
+                f"method.spectrum_ms = {self.spectrum_ms:g}",
+            )
+        width_ms = peak_width_ms(drift_ms, open_ticks * tick_ms, 1, tube)
+        # A gate held open through runs of 1 has no gap between packets to begin with.
+        if open_ticks < self.scans_per_element and width_ms > spacing_ms:
+            warnings += (
+                f"the slowest ion's peak, if singly charged, is {width_ms:.3g} ms wide, more than "
+                f"the {spacing_ms:.3g} ms between packets, which will overlap; "
+                "raise method.scans_per_element",
+            )
+        return warnings
+
+
+def _cut(intensities: Intensities, rows: int) -> tuple[Intensities, float]:
+    """The first rows, and the sum of the rest."""
+    return intensities[:rows], float(intensities[rows:].sum())
