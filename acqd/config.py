@@ -138,7 +138,7 @@ def _device_settings(table: dict[str, Any], role: str, kind: type[Any]) -> Devic
 
 
 def parse_assignments(assignments: Iterable[str] | None) -> dict[str, Any]:
-    """`a.b=value` as given to `--set`. A value is TOML where it can be, and otherwise text."""
+    """`a.b=value` as given to `--set`. Lists and tables are TOML, and `null` unsets."""
     overrides = {}
     for assignment in assignments or ():
         key, equals, text = assignment.partition("=")
@@ -149,10 +149,12 @@ def parse_assignments(assignments: Iterable[str] | None) -> dict[str, Any]:
 
 
 def _value(text: str) -> Any:
-    # Whole numbers stay text, which integer settings accept: a bit string is not a number.
-    if text.isdigit():
+    # A bare value stays text until its setting gives it a type: a bit string is not a number.
+    if text == "null":
+        return None
+    if not text.startswith(("[", "{", '"', "'")):
         return text
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (tomllib.TOMLDecodeError, RecursionError):
         return text

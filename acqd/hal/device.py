@@ -19,7 +19,8 @@ S = TypeVar("S", bound=DeviceSettings)
 class Device(ABC, Generic[S]):
     """Public methods keep the bookkeeping, and drivers fill in the private hooks.
 
-    Creating a device touches no hardware. Calls come from one thread at a time.
+    Creating a device touches no hardware. Calls come from one thread at a time, except that
+    `close` is tried from a second one once a call has hung.
     """
 
     settings_model: ClassVar[type[DeviceSettings]]

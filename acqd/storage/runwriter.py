@@ -115,6 +115,7 @@ class RunWriter(RunFile):
     def _connect(self) -> sqlite3.Connection:
         db = super()._connect()
         db.execute("PRAGMA query_only = OFF")
+        db.execute("PRAGMA busy_timeout = 60000")
         return db
 
     def _read_header(self) -> Header:

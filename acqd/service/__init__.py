@@ -1,0 +1,1 @@
+"""The daemon: it drives the devices, stores frames, hands them to workers and answers clients."""
