@@ -1,0 +1,123 @@
+"""Lines in a mass spectrum, and the isotope envelopes that they form."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, signal
+
+from acqd.analysis.profile import Trace
+from acqd.header import Axes
+
+ISOTOPE_STEP_DA = 1.003
+_HIGHEST_CHARGE = 30
+_DA_PER_HEAVY_ATOM = 1800.0  # A peptide of this mass holds one heavy isotope on average.
+
+
+@dataclass(frozen=True)
+class Line:
+    """Positions and widths are in TOF bins."""
+
+    centre: float
+    fwhm: float
+    start: int
+    stop: int
+    area: float
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The isotope lines of one ion, lightest first."""
+
+    lines: tuple[Line, ...]
+    charge: int | None
+
+    @property
+    def bins(self) -> NDArray[np.int64]:
+        return np.concatenate([np.arange(line.start, line.stop) for line in self.lines])
+
+
+def find_lines(spectrum: Trace, sigma_bins: float, first_bin: int = 0) -> list[Line]:
+    """The lines of a spectrum of counts, in order. `sigma_bins` is a typical line's width."""
+    smoothing = max(0.5 * sigma_bins, 0.3)
+    smooth = ndimage.gaussian_filter1d(np.maximum(spectrum, 0.0), smoothing, mode="constant")
+    smooth = np.pad(smooth * np.linspace(1, 1 + 1e-9, len(smooth)), 1)
+    shot_noise = np.sqrt(smooth / max(2 * math.sqrt(math.pi) * smoothing, 1.0))
+    tops, found = signal.find_peaks(
+        smooth, prominence=np.maximum(2.5 * shot_noise, 0.15 * smooth), width=0, wlen=2001
+    )
+    lines = []
+    for index, (top, fwhm) in enumerate(zip(tops, found["widths"], strict=True)):
+        start, stop = top - math.ceil(2 * fwhm), top + math.ceil(2 * fwhm) + 1
+        if index > 0:
+            start = max(start, tops[index - 1] + smooth[tops[index - 1] : top].argmin() + 1)
+        if index + 1 < len(tops):
+            stop = min(stop, top + smooth[top : tops[index + 1]].argmin() + 1)
+        bins = np.arange(max(start, 1), min(stop, len(smooth) - 1))
+        # Only the upper part of a line places it, since detectors add a tail.
+        crown = np.maximum(smooth[bins] - 0.6 * smooth[top], 0.0)
+        offset = first_bin - 1
+        lines.append(
+            Line(
+                float(crown @ bins / crown.sum()) + offset,
+                float(fwhm),
+                int(bins[0]) + offset,
+                int(bins[-1]) + 1 + offset,
+                float(spectrum[bins - 1].sum()),
+            )
+        )
+    return [line for line in lines if line.area > 0]
+
+
+def gather_isotopes(seed: Line, lines: list[Line], axes: Axes) -> Envelope:
+    """The series of `lines` through `seed` that holds the most intensity, and its charge."""
+    best = Envelope((seed,), None)
+    if axes.mz_slope_per_us is None or axes.bin_ns is None:
+        return best
+    mzs = axes.mz([line.centre for line in lines])
+    mz = float(axes.mz(seed.centre))
+    width = float(axes.mz(seed.centre + seed.fwhm)) - mz
+    for charge in range(1, _HIGHEST_CHARGE + 1):
+        step = ISOTOPE_STEP_DA / charge
+        if not 0 < width < step:
+            break
+        tolerance = min(0.4 * width, 0.12 * step) + 0.003 / charge
+        heavy_atoms = mz * charge / _DA_PER_HEAVY_ATOM
+        lighter = _series(seed, mz, -step, tolerance, lines, mzs, min(0.25, 0.3 / heavy_atoms))
+        heavier = _series(seed, mz, step, tolerance, lines, mzs, min(0.03, 0.2 * heavy_atoms))
+        neighbour = max((side[0].area for side in (lighter, heavier) if side), default=0.0)
+        series = (*reversed(lighter), seed, *heavier)
+        plausible = neighbour >= 0.25 * min(heavy_atoms, 1.0) * seed.area
+        if plausible and _area(series) > _area(best.lines):
+            best = Envelope(series, charge)
+    return best
+
+
+def _area(lines: tuple[Line, ...]) -> float:
+    return sum(line.area for line in lines)
+
+
+def _series(
+    seed: Line,
+    mz: float,
+    step: float,
+    tolerance: float,
+    lines: list[Line],
+    mzs: Trace,
+    least_ratio: float,
+) -> list[Line]:
+    """Lines at even steps from the seed, for as long as they could be its isotopes."""
+    series, previous, falling = [], seed, False
+    while True:
+        nearest = int(np.abs(mzs - (mz + step)).argmin())
+        line = lines[nearest]
+        ratio = line.area / previous.area
+        if abs(mzs[nearest] - mz - step) > tolerance or ratio < least_ratio:
+            return series
+        # An envelope has one summit. A second rise is another ion, unless chlorine or bromine
+        # made it, and those peak two steps from the lightest line.
+        if falling and ratio > 1.5 and not (step > 0 and len(series) == 1):
+            return series
+        series.append(line)
+        previous, mz, falling = line, float(mzs[nearest]), falling or ratio < 0.7

@@ -1,0 +1,155 @@
+"""The peak list of a decoded drift spectrum: a trace, or a sparse frame of scans × TOF bins."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acqd.analysis import physics
+from acqd.analysis.baseline import polynomial_baseline
+from acqd.analysis.ions import find_ions
+from acqd.analysis.peak import Peak
+from acqd.analysis.profile import ProfilePeak, Trace, baseline_noise, fit_profile, signal_to_noise
+from acqd.errors import InputError
+from acqd.frame import Intensities
+from acqd.header import Axes, DriftTube
+
+__all__ = ["DEFAULT_THRESHOLD", "Peak", "find_peaks", "with_mass"]
+
+DEFAULT_THRESHOLD = 0.005
+_BASELINE_ORDER = 3
+
+
+def find_peaks(
+    intensities: Intensities,
+    axes: Axes,
+    tube: DriftTube | None = None,
+    *,
+    threshold: float = DEFAULT_THRESHOLD,
+    noise_window_ms: tuple[float, float] | None = None,
+    mass_da: float | None = None,
+    charge: int | None = None,
+    clipped: "Intensities | None" = None,
+) -> list[Peak]:
+    """One `Peak` for each ion and conformer, in order of m/z and then of drift time.
+
+    Peaks below `threshold` times the largest area are left out. Noise is measured in
+    `noise_window_ms`, or else wherever there is no peak. `mass_da` and `charge` stand in where the
+    data do not give them. `clipped` is non-zero where the detector saturated; if it has a single
+    row, that row stands for every drift time.
+    """
+    if not 0 <= threshold <= 1:
+        raise InputError(f"the threshold is a share of the largest peak, 0 to 1, not {threshold:g}")
+    if not np.isfinite(intensities.sum()):
+        raise InputError("the spectrum holds values that are not finite")
+    window = _noise_rows(noise_window_ms, axes, intensities.shape[0])
+    search = _trace_peaks if intensities.ndim == 1 else _frame_peaks
+    peaks = [
+        with_mass(_with_drift(peak, axes, tube), tube, mass_da, charge)
+        for peak in search(intensities, axes, threshold, window, clipped)
+    ]
+    return sorted(peaks, key=lambda peak: (peak.bin or 0.0, peak.scan))
+
+
+def with_mass(
+    peak: Peak, tube: DriftTube | None, mass_da: float | None = None, charge: int | None = None
+) -> Peak:
+    """Fill in charge, mass and cross section, as far as they are known."""
+    charge = peak.charge or charge
+    if charge is None and mass_da is not None:
+        charge = max(1, round(mass_da / peak.mz)) if peak.mz else 1
+    if peak.mz and charge:
+        mass_da = peak.mz * charge
+    ccs = None
+    if tube and peak.k0 and mass_da and charge:
+        mobility = peak.k0 / physics.reduced_mobility(1.0, tube)
+        ccs = physics.cross_section(mobility, mass_da, charge, tube)
+    return replace(peak, charge=charge, mass_da=mass_da, ccs=ccs)
+
+
+def _trace_peaks(
+    intensities: Intensities,
+    axes: Axes,
+    threshold: float,
+    window: NDArray[np.intp] | None,
+    clipped: "Intensities | None",
+) -> Iterator[Peak]:
+    measured = np.asarray(intensities, dtype=np.float64)
+    trace = measured - polynomial_baseline(measured, _BASELINE_ORDER)
+    if axes.unit == "volts" and -trace.min() > 2 * trace.max():
+        trace = -trace  # Negative ions, or an inverting amplifier.
+    # A trace from a text file says "counts" whatever it holds, so look at its size too.
+    counted = axes.unit == "counts" and measured.min() >= 0 and measured.max() > 10
+    found = fit_profile(trace, counted=bool(counted), threshold=min(threshold, 0.5), cyclic=True)
+    noise = baseline_noise(trace, found) if window is None else float(measured[window].std())
+    largest = max((peak.area for peak in found), default=0.0)
+    for peak in found:
+        if peak.area >= threshold * largest:
+            yield _measure(peak, noise, clipped)
+
+
+def _frame_peaks(
+    frame: Intensities,
+    axes: Axes,
+    threshold: float,
+    window: NDArray[np.intp] | None,
+    clipped: "Intensities | None",
+) -> Iterator[Peak]:
+    calibrated = axes.bin_ns is not None and axes.mz_slope_per_us is not None
+    for ion in find_ions(frame, axes, threshold, cyclic=True):
+        noise = ion.noise if window is None else float(ion.profile[window].std())
+        clipped_rows: Trace | None = None
+        if clipped is not None:
+            clipped_rows = np.asarray(clipped[:, ion.envelope.bins].sum(axis=1))
+        lightest = ion.envelope.lines[0].centre
+        for peak in ion.peaks:
+            yield replace(
+                _measure(peak, noise, clipped_rows),
+                bin=lightest,
+                mz=float(axes.mz(lightest)) if calibrated else None,
+                charge=ion.envelope.charge,
+            )
+
+
+def _measure(peak: ProfilePeak, noise: float, clipped_rows: "Intensities | None") -> Peak:
+    saturated = False
+    if clipped_rows is not None:
+        saturated = bool(np.asarray(clipped_rows)[peak.rows(2.0, clipped_rows.shape[0])].any())
+    return Peak(
+        area=peak.area,
+        height=peak.height,
+        snr=signal_to_noise(peak.height, noise),
+        resolving_power=max(peak.centre, 0.0) / peak.fwhm,
+        saturated=saturated,
+        scan=peak.centre,
+        fwhm_scans=peak.fwhm,
+    )
+
+
+def _with_drift(peak: Peak, axes: Axes, tube: DriftTube | None) -> Peak:
+    assert peak.scan is not None
+    assert peak.fwhm_scans is not None
+    if axes.scan_us is None:
+        return peak
+    drift_ms, fwhm_ms = float(axes.drift_ms(peak.scan)), peak.fwhm_scans * axes.scan_us / 1e3
+    k0 = None
+    if tube is not None and drift_ms > 0:
+        k0 = physics.reduced_mobility(physics.mobility_from_drift(drift_ms, tube), tube)
+    resolving_power = max(drift_ms, 0.0) / fwhm_ms
+    return replace(peak, drift_ms=drift_ms, fwhm_ms=fwhm_ms, resolving_power=resolving_power, k0=k0)
+
+
+def _noise_rows(
+    window_ms: tuple[float, float] | None, axes: Axes, rows: int
+) -> NDArray[np.intp] | None:
+    if window_ms is None:
+        return None
+    drift_ms = axes.drift_ms(np.arange(rows))
+    window = np.flatnonzero((drift_ms >= window_ms[0]) & (drift_ms <= window_ms[1]))
+    if len(window) < 2:
+        raise InputError(
+            f"the noise window, {window_ms[0]:g} to {window_ms[1]:g} ms, holds fewer than two "
+            f"scans of this spectrum, which runs from 0 to {drift_ms[-1]:.4g} ms"
+        )
+    return window
