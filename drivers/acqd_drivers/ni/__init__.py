@@ -1,0 +1,1 @@
+"""National Instruments boards, through the `nidaqmx` package and the NI-DAQmx driver."""

@@ -1,0 +1,204 @@
+"""A gate on an NI board's analog outputs. The PCI-6711's digital lines cannot follow a clock."""
+
+import math
+from contextlib import ExitStack
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from acqd.hal import (
+    BufferUnderflowError,
+    DeviceError,
+    DeviceIdentity,
+    Gate,
+    GateCapabilities,
+    Line,
+    NoClockError,
+    Program,
+    UnsupportedError,
+)
+from acqd.settings import Settings
+from acqd_drivers.clock_watch import ClockWatch
+from acqd_drivers.ni.board import Board, NiSettings, Terminal, discover
+from acqd_drivers.ni.errors import import_nidaqmx
+
+MAX_TICKS = 2**22
+MIN_BUFFER_TICKS = 4096
+"""The board fetches the buffer over and over, and a tiny one is fetched in tiny pieces."""
+
+LineName = Literal["gate", "marker", "phase_a", "phase_b", "phase_c", "phase_d"]
+
+
+class Output(Settings):
+    channel: int = Field(ge=0)
+    """The analog output: 0 is AO 0."""
+    open_v: float = Field(5.0, ge=-10, le=10)
+    """The level while the gate is open, the marker raised or the phase on."""
+    closed_v: float = Field(0.0, ge=-10, le=10)
+    """The level otherwise, and whenever no program plays."""
+
+    @model_validator(mode="after")
+    def _check_levels(self) -> Self:
+        if self.open_v == self.closed_v:
+            raise ValueError("open_v and closed_v must differ")
+        return self
+
+
+class NiGateSettings(NiSettings):
+    outputs: dict[LineName, Output] = Field(
+        {"gate": Output(channel=0), "marker": Output(channel=1)}, min_length=1
+    )
+    """The output of each line. A PCI-6711 has four: enough for gate and marker, or four phases."""
+    clock_terminal: Terminal = "PFI0"
+    """Where the extraction pulse or the ADC's sample clock comes in."""
+    clock_edge: Literal["rising", "falling"] = "rising"
+    """The edge of that clock which steps the gate."""
+
+    @model_validator(mode="after")
+    def _check_channels(self) -> Self:
+        if len({output.channel for output in self.outputs.values()}) < len(self.outputs):
+            raise ValueError("each of the outputs needs a channel of its own")
+        return self
+
+
+class NiGate(Gate[NiGateSettings]):
+    settings_model = NiGateSettings
+
+    _capabilities: GateCapabilities
+    _program: Program
+    _watch: ClockWatch
+
+    def __init__(self, settings: NiGateSettings) -> None:
+        super().__init__(settings)
+        self._board = Board(settings, "ao")
+        self._outputs = {Line[name.upper()]: output for name, output in settings.outputs.items()}
+        self._task: Any = None
+        self._ticks_played = 0
+
+    @classmethod
+    def discover(cls) -> list[DeviceIdentity]:
+        return discover("ao")
+
+    @property
+    def resource(self) -> str:
+        return self.settings.resource("ao")
+
+    @property
+    def capabilities(self) -> GateCapabilities:
+        self._require_open()
+        return self._capabilities
+
+    def _open(self) -> DeviceIdentity:
+        with ExitStack() as undo, self._board.errors():
+            undo.callback(self._board.disconnect)
+            identity = self._board.connect()
+            self._board.require_channels(output.channel for output in self._outputs.values())
+            self._write_closed_levels()
+            device = self._board.device
+            if not device.ao_samp_clk_supported:
+                raise UnsupportedError(f"the outputs of {identity.model} cannot follow a clock")
+            self._capabilities = GateCapabilities(
+                Line(sum(self._outputs)), MAX_TICKS, device.ao_max_rate, device.ao_min_rate
+            )
+            undo.pop_all()
+        return identity
+
+    def _close(self) -> None:
+        self._board.disconnect()
+
+    def _load(self, program: Program) -> float:
+        nidaqmx = import_nidaqmx()
+        constants = nidaqmx.constants
+        volts = self._buffer(program)
+        is_internal = program.clock == "internal"
+        with self._board.errors():
+            self._clear_task()
+            self._task = task = self._board.new_task()
+            self._add_channels(task)
+            task.timing.cfg_samp_clk_timing(
+                program.tick_hz,
+                source="" if is_internal else self._board.terminal(self.settings.clock_terminal),
+                active_edge=constants.Edge[
+                    "RISING" if is_internal else self.settings.clock_edge.upper()
+                ],
+                sample_mode=constants.AcquisitionType.CONTINUOUS,
+                samps_per_chan=volts.shape[1],
+            )
+            task.out_stream.regen_mode = constants.RegenerationMode.ALLOW_REGENERATION
+            writer = nidaqmx.stream_writers.AnalogMultiChannelWriter(task.out_stream, False)
+            writer.write_many_sample(volts)
+            # Routes are made now, so that a bad one is refused before a run and arming is quick.
+            task.control(constants.TaskMode.TASK_COMMIT)
+            self._program = program
+            return float(task.timing.samp_clk_rate) if is_internal else program.tick_hz
+
+    def _arm(self) -> None:
+        with self._board.errors():
+            self._task.start()
+        self._ticks_played = 0
+        self._watch = ClockWatch(self._program.tick_hz)
+
+    def _poll(self) -> None:
+        with self._board.errors():
+            # This call raises the error that stopped a task in the background.
+            if self._task.is_task_done():
+                raise BufferUnderflowError(f"{self._board.name} has stopped playing its program")
+            before = self._ticks_played
+            self._ticks_played = self._task.out_stream.total_samp_per_chan_generated
+        if self._watch.has_stopped(self._ticks_played != before):
+            raise NoClockError(
+                f"{self._board.name} has had no clock edge for {self._watch.patience_s:.0f} s; "
+                f"check that the detector's clock reaches {self.settings.clock_terminal} "
+                "(gate.clock_terminal) at TTL levels, with a common ground"
+            )
+
+    def _stop(self) -> None:
+        try:
+            with self._board.errors():
+                self._clear_task()
+        finally:
+            try:
+                with self._board.errors():
+                    self._write_closed_levels()
+            except DeviceError as error:
+                raise type(error)(f"the gate may still be open: {error}") from error
+
+    def _clear_task(self) -> None:
+        task, self._task = self._task, None
+        if task is None:
+            return
+        try:
+            task.close()
+        except import_nidaqmx().errors.DaqError:
+            # A task that will not go keeps the outputs reserved. A reset takes them from it.
+            self._board.device.reset_device()
+            raise
+
+    def _write_closed_levels(self) -> None:
+        """An output keeps its last voltage when its task ends, and even through a reset."""
+        closed_v = np.array([output.closed_v for output in self._outputs.values()])
+        with self._board.new_task() as task:
+            self._add_channels(task)
+            writer = import_nidaqmx().stream_writers.AnalogMultiChannelWriter(task.out_stream, True)
+            writer.write_one_sample(closed_v)
+
+    def _add_channels(self, task: Any) -> None:
+        for output in self._outputs.values():
+            low_v, high_v = sorted((output.closed_v, output.open_v))
+            task.ao_channels.add_ao_voltage_chan(
+                self._board.channel(output.channel), min_val=low_v, max_val=high_v
+            )
+
+    def _buffer(self, program: Program) -> NDArray[np.float64]:
+        """Channels × samples. Whole periods, since padding to an even size would lengthen one."""
+        periods = math.ceil(MIN_BUFFER_TICKS / program.ticks)
+        periods += periods * program.ticks * len(self._outputs) % 2
+        levels = np.tile(program.levels, periods)
+        return np.array(
+            [
+                np.where(levels & line.value, output.open_v, output.closed_v)
+                for line, output in self._outputs.items()
+            ]
+        )

@@ -1,0 +1,248 @@
+"""The Time Tagger as a TDC: extraction pulses, ions and the gate's marker, each on an input."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import structlog
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from acqd.errors import MissingExtraError
+from acqd.hal import (
+    DeviceBusyError,
+    DeviceError,
+    DeviceIdentity,
+    DeviceNotFoundError,
+    DisconnectedError,
+    Flag,
+    NoClockError,
+    Tdc,
+    TdcBlock,
+    TdcSettings,
+    UnsupportedError,
+    VendorLibraryError,
+)
+from acqd.settings import Settings
+from acqd_drivers.clock_watch import ClockWatch
+from acqd_drivers.timetagger.scans import ScanCutter
+
+FETCH_EVERY_S = 0.01
+SYNC_TIMEOUT_MS = 2000
+
+log = structlog.get_logger()
+
+
+class Input(Settings):
+    channel: int
+    """The input's number for its rising edge, or minus that number for its falling edge."""
+    trigger_v: float = 0.5
+    """The level whose crossing makes a tag."""
+    dead_time_ns: float | None = Field(None, gt=0, le=1e5)
+    """Edges this soon after a tag are ignored, as for a pulse that rings. Unset: the shortest."""
+
+
+class TimeTaggerSettings(TdcSettings):
+    local_only: ClassVar[frozenset[str]] = frozenset({"serial"})
+
+    serial: str = Field("", pattern=r"^[\w-]*$")
+    """Which tagger, as `acqd devices` shows it. May be left out if only one is attached."""
+    extraction: Input = Input(channel=1)
+    """The TOF extraction pulse, which starts each scan."""
+    ions: Input = Input(channel=2)
+    """The detector's pulses."""
+    marker: Input = Input(channel=3)
+    """The gate's period marker."""
+    buffer_tags: int = Field(2**23, ge=1000, le=2**28)
+    """How many tags may wait in the PC to be read. More than that are lost, and flagged."""
+
+    @property
+    def inputs(self) -> dict[str, Input]:
+        return {"extraction": self.extraction, "ions": self.ions, "marker": self.marker}
+
+    @model_validator(mode="after")
+    def _check_inputs(self) -> Self:
+        if len({abs(each.channel) for each in self.inputs.values()}) < len(self.inputs):
+            raise ValueError("extraction, ions and marker each need an input of their own")
+        return self
+
+
+def _library() -> Any:
+    try:
+        from Swabian import TimeTagger
+    except ModuleNotFoundError as error:
+        raise VendorLibraryError(str(MissingExtraError("a Time Tagger", "timetagger"))) from error
+    except (ImportError, OSError, RuntimeError) as error:
+        raise VendorLibraryError(
+            f"Swabian's Time Tagger library does not load; reinstall their software ({error})"
+        ) from error
+    return TimeTagger
+
+
+@contextmanager
+def _errors(kind: type[DeviceError], advice: str) -> Iterator[None]:
+    """The library reports everything as one of Python's own exceptions."""
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        raise kind(f"the Time Tagger {advice} ({error})") from error
+
+
+_NO_ANSWER = "does not answer; check its USB cable and power"
+
+
+class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
+    settings_model = TimeTaggerSettings
+
+    _tagger: Any = None
+    _stream: Any = None
+    _cutter: ScanCutter
+    _watch: ClockWatch
+    _next_fetch_s = 0.0
+
+    @classmethod
+    def discover(cls) -> list[DeviceIdentity]:
+        library = _library()
+        with _errors(DeviceError, "library cannot search USB"):
+            found = [entry.partition(",") for entry in library.scanTimeTagger(True)]
+        version = library.getVersion()
+        return [
+            DeviceIdentity(model=model, serial=serial, version=version)
+            for serial, _, model in found
+        ]
+
+    @property
+    def resource(self) -> str:
+        return f"timetagger:{self.settings.serial or 'only'}"
+
+    def _open(self) -> DeviceIdentity:
+        library, serial = _library(), self._choose_serial()
+        with _errors(DeviceBusyError, f"{serial} cannot be opened; close any program that uses it"):
+            self._tagger = tagger = library.createTimeTagger(serial)
+        with ExitStack() as undo, _errors(DeviceError, "refuses its settings"):
+            undo.callback(self._close)
+            for name, each in self.settings.inputs.items():
+                self._set_up_input(name, each)
+            identity = DeviceIdentity(
+                model=tagger.getModel(), serial=tagger.getSerial(), version=library.getVersion()
+            )
+            undo.pop_all()
+        return identity
+
+    def _close(self) -> None:
+        tagger, self._tagger = self._tagger, None
+        with _errors(DisconnectedError, _NO_ANSWER):
+            _library().freeTimeTagger(tagger)
+
+    def _choose_serial(self) -> str:
+        wanted, free = self.settings.serial, [found.serial for found in self.discover()]
+        if wanted in free or (not wanted and len(free) == 1):
+            return wanted or free[0]
+        if free:
+            raise DeviceNotFoundError(
+                f"detector.serial must name one of the free Time Taggers: {', '.join(free)}"
+            )
+        raise DeviceNotFoundError(
+            "no Time Tagger is attached and free; check its USB cable and power, "
+            "and close any program that uses it"
+        )
+
+    def _set_up_input(self, name: str, each: Input) -> None:
+        tagger = self._tagger
+        if each.channel not in (channels := tagger.getChannelList()):
+            numbers = ", ".join(str(number) for number in sorted(channels) if number > 0)
+            raise UnsupportedError(
+                f"detector.{name}.channel: the {tagger.getModel()} has no channel {each.channel}; "
+                f"its inputs are {numbers}"
+            )
+        low_v, high_v = tagger.getTriggerLevelRange(each.channel)
+        if not low_v <= each.trigger_v <= high_v:
+            nearest_v = min(max(each.trigger_v, low_v), high_v)
+            raise UnsupportedError(
+                f"detector.{name}.trigger_v: the {tagger.getModel()} triggers from {low_v:g} to "
+                f"{high_v:g} V; the nearest that works is {nearest_v:g}"
+            )
+        tagger.setTriggerLevel(each.channel, each.trigger_v)
+        if each.dead_time_ns is not None:
+            tagger.setDeadtime(each.channel, round(each.dead_time_ns * 1e3))
+
+    def _start(self) -> None:
+        settings = self.settings
+        self._cutter = ScanCutter(settings)
+        channels = [each.channel for each in settings.inputs.values()]
+        self._sync()  # Flushes older tags, and those taken at other trigger levels.
+        with _errors(DisconnectedError, _NO_ANSWER):
+            self._stream = _library().TimeTagStream(self._tagger, settings.buffer_tags, channels)
+        self._sync()  # The inputs must be live before the gate is armed.
+        self._watch = ClockWatch(1e6 / settings.period_us)
+
+    def _stop(self) -> None:
+        stream, self._stream = self._stream, None
+        if stream is None:
+            return
+        if self._cutter.ions_outside:
+            log.info("ions fell outside the TOF bins", ions=self._cutter.ions_outside)
+        with _errors(DisconnectedError, _NO_ANSWER):
+            stream.stop()
+
+    def _sync(self) -> None:
+        with _errors(DisconnectedError, _NO_ANSWER):
+            if not self._tagger.sync(SYNC_TIMEOUT_MS):
+                raise DisconnectedError(f"the Time Tagger {_NO_ANSWER}")
+
+    def _read(self, timeout_s: float) -> TdcBlock:
+        deadline_s = time.monotonic() + timeout_s
+        while True:
+            time.sleep(max(0.0, min(self._next_fetch_s, deadline_s) - time.monotonic()))
+            self._next_fetch_s = time.monotonic() + FETCH_EVERY_S
+            block = self._fetch()
+            if len(block) or time.monotonic() >= deadline_s:
+                break
+        if self._watch.has_stopped(len(block) > 0):
+            self._sync()
+            raise NoClockError(
+                f"the Time Tagger has had no extraction pulse for {self._watch.patience_s:.0f} s; "
+                f"check that the pulser runs, its cable to input "
+                f"{abs(self.settings.extraction.channel)}, and detector.extraction.trigger_v"
+            )
+        return block
+
+    def _fetch(self) -> TdcBlock:
+        with _errors(DisconnectedError, _NO_ANSWER):
+            tags = self._stream.getData()
+            if not tags.size:
+                return TdcBlock.empty()
+            times_ps, channels = tags.getTimestamps(), tags.getChannels()
+            kinds = tags.getEventTypes()
+        if tags.size >= self.settings.buffer_tags:
+            log.warning("tags were lost", cause="buffer full", buffer_tags=tags.size)
+            self._cutter.note_loss(Flag.OVERFLOW, int(times_ps[-1]))
+        is_edge = kinds == int(_library().TagType.TimeTag)
+        if not is_edge.all():
+            flags = self._report_loss(kinds, channels, tags.getMissedEvents())
+            self._cutter.note_loss(flags, int(times_ps[~is_edge][-1]))
+            times_ps, channels = times_ps[is_edge], channels[is_edge]
+        return self._cutter.cut(
+            *(times_ps[channels == each.channel] for each in self.settings.inputs.values())
+        )
+
+    def _report_loss(
+        self, kinds: NDArray[np.uint8], channels: NDArray[np.int32], counts: NDArray[np.uint16]
+    ) -> Flag:
+        kind, flags = _library().TagType, Flag.OVERFLOW
+        if np.isin(kinds, [kind.OverflowBegin, kind.OverflowEnd]).any():
+            log.warning("tags were lost", cause="overflow in the Time Tagger")
+        if (is_tally := kinds == kind.MissedEvents).any():
+            missed = {
+                name: int(counts[is_tally & (channels == each.channel)].sum(dtype=np.int64))
+                for name, each in self.settings.inputs.items()
+            }
+            log.warning("tags were lost", cause="missed events", **missed)
+            if missed["extraction"]:
+                flags |= Flag.LOST_SYNC
+        if (kinds == kind.Error).any():
+            log.warning("tags were lost", cause="the Time Tagger's time base is invalid")
+            flags |= Flag.LOST_SYNC
+        return flags
