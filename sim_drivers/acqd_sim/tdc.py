@@ -1,0 +1,57 @@
+"""Belov's instrument (Anal. Chem. 2007): an ion trap, a drift tube, a TOF and a TDC."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from acqd.hal import DeviceIdentity
+from acqd_sim.inlet import Beam, Trap, TrapSettings
+from acqd_sim.ions import Species, TubeSettings
+from acqd_sim.tof import SimTof, SimTofSettings
+from acqd_sim.tube import DriftTube, check_drift
+
+# The paper gives m/z and charge. The cross sections in N2 and the currents are plausible choices.
+_PEPTIDES = (
+    Species(name="angiotensin I", mz=432.89, charge=3, ccs_a2=474, ions_per_s=280e3),
+    Species(name="angiotensin III", mz=459.25, charge=2, ccs_a2=300, ions_per_s=180e3),
+    Species(name="bradykinin", mz=530.78, charge=2, ccs_a2=343, ions_per_s=240e3),
+    Species(name="neurotensin", mz=558.314, charge=3, ccs_a2=530, ions_per_s=160e3),
+    Species(name="melittin", mz=570.15, charge=5, ccs_a2=815, ions_per_s=140e3),
+    Species(name="N-acetylrenin", mz=600.994, charge=3, ccs_a2=560, ions_per_s=100e3),
+)
+
+
+class SimTdcSettings(SimTofSettings):
+    species: tuple[Species, ...] = Field(_PEPTIDES, max_length=200)
+    """The sample. By default, six peptides."""
+    trap: TrapSettings = TrapSettings()
+    """The ion trap, whose exit is the gate."""
+    tube: TubeSettings = TubeSettings()
+    """The drift tube."""
+
+    @model_validator(mode="after")
+    def _check_species(self) -> Self:
+        self.check_flights(self.species)
+        check_drift(self.tube, self.species, self.period_us / 1e6)
+        return self
+
+
+class SimTdc(SimTof[SimTdcSettings]):
+    settings_model = SimTdcSettings
+
+    @property
+    def ions(self) -> Sequence[Species]:
+        return self.settings.species
+
+    def tube(self, rng: np.random.Generator) -> DriftTube:
+        settings, count = self.settings, len(self.ions)
+        inlet = Trap(settings.trap, count) if settings.trap.enabled else Beam(np.zeros(count))
+        scan_s = settings.period_us / 1e6
+        return DriftTube(settings.tube, self.ions, settings.source_scale, inlet, scan_s, scan_s / 2)
+
+    def _open(self) -> DeviceIdentity:
+        tube, scale = self.settings.tube, self.settings.source_scale
+        truth = tuple(tube.truth(ion, scale) for ion in self.ions)
+        return DeviceIdentity(model="Simulated IMS-TOF", simulated=True, known_ions=truth)

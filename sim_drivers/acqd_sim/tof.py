@@ -1,0 +1,170 @@
+"""The TOF and its TDC, behind any tube."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, PositiveFloat
+
+from acqd.hal import DetectorSpec, Flag, Tdc, TdcBlock, TdcSettings
+from acqd.settings import Settings
+from acqd_sim.bench import Floats, Played
+from acqd_sim.faults import TdcFault
+from acqd_sim.ions import FWHM_PER_SIGMA, Ion, isotope_pattern
+from acqd_sim.stream import Signal, SimDetector, SimDetectorSettings
+from acqd_sim.tube import Tube
+
+_MAX_IONS_A_BLOCK = 2e6
+_RINGING_NS = 50
+
+
+class TofSettings(Settings):
+    """The mass spectrometer as it really is. `[mass_calibration]` is what the user believes."""
+
+    slope_per_us: float = Field(math.sqrt(500) / 50, ge=1e-3, le=1e3)
+    """Flight time = √(m/z) / slope + intercept."""
+    intercept_us: float = Field(0.0, ge=0, le=1e3)
+    """The delay between the extraction pulse and the start of the flight."""
+    resolving_power: float = Field(7000.0, ge=10, le=1e7)
+    """m/z over its FWHM."""
+    dark_counts_per_s: float = Field(2000.0, ge=0, le=1e8)
+    """Counts that no ion caused, evenly spread over all scans and bins."""
+    dead_time_ns: float = Field(1.0, ge=0, le=1e4)
+    """After a count, its anode misses ions for this long."""
+    anodes: int = Field(256, ge=1, le=4096)
+    """Ions fall at random on this many anodes, each with a dead time of its own."""
+
+    def flight_ns(self, mz: Floats) -> Floats:
+        return (np.sqrt(mz) / self.slope_per_us + self.intercept_us) * 1e3
+
+
+class SimTofSettings(SimDetectorSettings, TdcSettings):
+    period_us: float = Field(100.0, ge=1, le=1e6)
+    """From one TOF extraction pulse to the next."""
+    bin_ns: PositiveFloat = 1.6
+    """The width of a TOF bin."""
+    tof: TofSettings = TofSettings()
+    """The mass spectrometer."""
+    faults: tuple[TdcFault, ...] = Field((), max_length=100)
+    """What goes wrong, and when."""
+
+    def check_flights(self, ions: Sequence[Ion]) -> None:
+        """Raise `ValueError` if an ion would still be in flight at the next extraction."""
+        for ion in ions:
+            flight_us = self.tof.flight_ns(isotope_pattern(ion)[0])[-1] / 1e3
+            if flight_us >= self.period_us:
+                raise ValueError(
+                    f"{ion.name} flies for {flight_us:.4g} µs, which is longer than period_us"
+                )
+
+
+class TofSignal(Signal[TdcBlock]):
+    """Each extraction takes the ions that leave the tube within half a period of it."""
+
+    block = TdcBlock
+
+    def __init__(
+        self, settings: SimTofSettings, ions: Sequence[Ion], tube: Tube, rng: np.random.Generator
+    ) -> None:
+        super().__init__(settings.period_us / 1e6)
+        self._settings, self._tube, self._rng = settings, tube, rng
+        patterns = [isotope_pattern(ion) for ion in ions]
+        self._species = np.repeat(np.arange(len(ions)), [len(mz) for mz, _ in patterns])
+        self._shares = np.concatenate([[], *(shares for _, shares in patterns)])
+        tof = settings.tof
+        self._flights_ns = tof.flight_ns(np.concatenate([[], *(mz for mz, _ in patterns)]))
+        widths_ns = (self._flights_ns - tof.intercept_us * 1e3) / (2 * tof.resolving_power)
+        self._sigmas_ns = widths_ns / FWHM_PER_SIGMA
+
+    def _record(self, played: Played, ticks_s: Floats, markers: NDArray[np.bool_]) -> TdcBlock:
+        settings, scans = self._settings, len(markers)
+        expected = self._tube.arrivals(played, ticks_s - self.tick_s / 2)
+        dark = settings.tof.dark_counts_per_s * self.tick_s * scans
+        kept = _MAX_IONS_A_BLOCK / max(expected.sum() + dark, _MAX_IONS_A_BLOCK)
+        scan, flight_ns = self._count(*self._draw(expected * kept, dark * kept))
+        bins = (flight_ns / settings.bin_ns).astype(np.int64)
+        cells = np.sort((scan * settings.bins + bins)[bins < settings.bins])
+        return TdcBlock(
+            np.rint(ticks_s[:-1] * 1e9).astype(np.int64),
+            markers,
+            np.searchsorted(cells, np.arange(scans + 1) * settings.bins),
+            (cells % settings.bins).astype(np.int32),
+            Flag.OVERFLOW if kept < 1 else Flag.NONE,
+        )
+
+    def _draw(self, expected: Floats, dark: float) -> tuple[NDArray[np.int64], Floats]:
+        """The scan and flight time of everything that hits the detector."""
+        rng, scans = self._rng, expected.shape[1]
+        counts = rng.poisson(expected[self._species] * self._shares[:, None])
+        peak, scan = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), scans)
+        flight_ns = self._flights_ns[peak] + self._sigmas_ns[peak] * rng.standard_normal(len(peak))
+        strays, period_ns = rng.poisson(dark), self.tick_s * 1e9
+        scan = np.append(scan, rng.integers(scans, size=strays))
+        flight_ns = np.append(flight_ns, rng.uniform(0, period_ns, strays))
+        in_scan = (flight_ns >= 0) & (flight_ns < period_ns)
+        return scan[in_scan], flight_ns[in_scan]
+
+    def _count(
+        self, scan: NDArray[np.int64], flight_ns: Floats
+    ) -> tuple[NDArray[np.int64], Floats]:
+        """The hits that do not fall in the dead time of their anode."""
+        tof = self._settings.tof
+        dead_ps = round(tof.dead_time_ns * 1e3)
+        if not dead_ps or not len(scan):
+            return scan, flight_ns
+        # Lay every anode's scans end to end on one time line, a dead time apart.
+        stride_ps = math.ceil(self.tick_s * 1e12) + dead_ps
+        lane = scan * tof.anodes + self._rng.integers(tof.anodes, size=len(scan))
+        hits_ps = np.sort(lane * stride_ps + (flight_ns * 1e3).astype(np.int64))
+        lane, flight_ps = np.divmod(hits_ps[counted(hits_ps, dead_ps)], stride_ps)
+        return lane // tof.anodes, flight_ps / 1e3
+
+    def lose(self, block: TdcBlock, lost: NDArray[np.bool_]) -> TdcBlock:
+        ions = np.diff(block.offsets)
+        offsets, bins = np.append(0, np.cumsum(ions * ~lost)), block.bins[np.repeat(~lost, ions)]
+        return replace(block, offsets=offsets, bins=bins, flags=block.flags | Flag.OVERFLOW)
+
+    def doubled(self, tick: TdcBlock) -> TdcBlock:
+        early = round(_RINGING_NS / self._settings.bin_ns)
+        offsets = np.array([0, np.searchsorted(tick.bins, early), len(tick.bins)])
+        bins = np.where(tick.bins < early, tick.bins, tick.bins - early)
+        times_ns = tick.times_ns[0] + np.array([0, _RINGING_NS])
+        return TdcBlock(times_ns, np.append(tick.markers, False), offsets, bins, tick.flags)
+
+
+def counted(hits: NDArray[np.int64], dead_time: int) -> NDArray[np.bool_]:
+    """Which of these ascending hits a counter sees. A missed hit does not prolong the dead time."""
+    seen = np.concatenate([[True], np.diff(hits) >= dead_time, [True]])
+    latest = np.flatnonzero(seen[:-1] & ~seen[1:])
+    while len(latest):
+        following = np.searchsorted(hits, hits[latest] + dead_time)
+        latest = following[~seen[following]]
+        seen[latest] = True
+    return seen[:-1]
+
+
+S = TypeVar("S", bound=SimTofSettings)
+
+
+class SimTof(SimDetector[S, TdcBlock], Tdc[S]):
+    """A simulated TDC. A subclass says which ions there are, and which tube they go through."""
+
+    @property
+    @abstractmethod
+    def ions(self) -> Sequence[Ion]:
+        """One for each row that the tube gives."""
+
+    @abstractmethod
+    def tube(self, rng: np.random.Generator) -> Tube:
+        """An empty tube for a new stream. Its windows are scans, half a period early."""
+
+    @property
+    def spec(self) -> DetectorSpec:
+        return self._paced(super().spec)
+
+    def signal(self, rng: np.random.Generator) -> TofSignal:
+        return TofSignal(self.settings, self.ions, self.tube(rng), rng)
