@@ -2,7 +2,8 @@
 
 import time
 
-PATIENCE_S = 2.0
+PATIENCE_S = 1.5
+"""Shorter than the daemon's own, because a driver can say which cable to check."""
 
 
 class ClockWatch:

@@ -183,7 +183,7 @@ class NiAdc(Adc[NiAdcSettings]):
                 self._task.is_task_done()  # Raises the error that stopped it, if one did.
         if self._watch.has_stopped(samples > 0):
             raise NoClockError(
-                f"{self._board.name} has taken no sample for {self._watch.patience_s:.0f} s; "
+                f"{self._board.name} has taken no sample for {self._watch.patience_s:.1f} s; "
                 "check its cable, and run its self-test in NI MAX"
             )
         return self._block(volts) if samples else AdcBlock.empty()

@@ -149,7 +149,7 @@ class NiGate(Gate[NiGateSettings]):
             self._ticks_played = self._task.out_stream.total_samp_per_chan_generated
         if self._watch.has_stopped(self._ticks_played != before):
             raise NoClockError(
-                f"{self._board.name} has had no clock edge for {self._watch.patience_s:.0f} s; "
+                f"{self._board.name} has had no clock edge for {self._watch.patience_s:.1f} s; "
                 f"check that the detector's clock reaches {self.settings.clock_terminal} "
                 "(gate.clock_terminal) at TTL levels, with a common ground"
             )

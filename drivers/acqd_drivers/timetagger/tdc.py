@@ -203,7 +203,7 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
         if self._watch.has_stopped(len(block) > 0):
             self._sync()
             raise NoClockError(
-                f"the Time Tagger has had no extraction pulse for {self._watch.patience_s:.0f} s; "
+                f"the Time Tagger has had no extraction pulse for {self._watch.patience_s:.1f} s; "
                 f"check that the pulser runs, its cable to input "
                 f"{abs(self.settings.extraction.channel)}, and detector.extraction.trigger_v"
             )
