@@ -8,7 +8,14 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
 from acqd.analysis.isotopes import Envelope, Line, find_lines, gather_isotopes
-from acqd.analysis.profile import ProfilePeak, Trace, baseline_noise, dominant_sigma, fit_profile
+from acqd.analysis.profile import (
+    ProfilePeak,
+    Trace,
+    baseline_noise,
+    dominant_sigma,
+    fit_profile,
+    locate_peaks,
+)
 from acqd.frame import Intensities
 from acqd.header import Axes
 
@@ -43,7 +50,7 @@ def find_ions(frame: Intensities, axes: Axes, threshold: float, *, cyclic: bool)
 
 
 class _Search:
-    """Takes the strongest unexplained peak, gathers its isotopes at that drift time, and repeats."""
+    """Takes the strongest unexplained peak, gathers the isotopes beside it, and repeats."""
 
     def __init__(self, frame: "csc_array[Any]", axes: Axes, threshold: float, cyclic: bool) -> None:
         self._frame, self._axes, self._threshold, self._cyclic = frame, axes, threshold, cyclic
@@ -56,7 +63,8 @@ class _Search:
 
     def explore(self, line: Line) -> None:
         profile = self._profile(np.arange(line.start, line.stop))
-        for seed in sorted(self._fit(profile), key=lambda peak: -peak.area):
+        seeds = locate_peaks(profile, counted=True, cyclic=self._cyclic)
+        for seed in sorted(seeds, key=lambda peak: -peak.area):
             if seed.area >= self.least_area / 5 and not self._explained(line, seed):
                 self._gather(line, seed)
 
@@ -75,9 +83,10 @@ class _Search:
         if not within:
             return
         line = max(within, key=lambda other: other.area)
-        envelope = gather_isotopes(line, lines, self._axes)
+        unclaimed = [other for other in lines if other is line or not self._explained(other, seed)]
+        envelope = gather_isotopes(line, unclaimed, self._axes)
         profile = self._profile(envelope.bins)
-        everything = self._fit(profile)
+        everything = fit_profile(profile, counted=True, cyclic=self._cyclic)
         pattern = self._pattern(envelope, seed)
         peaks = tuple(
             peak
@@ -111,9 +120,6 @@ class _Search:
         tallest = max(line.area for line in envelope.lines)
         return [line for line in envelope.lines if line.area >= tallest / 2]
 
-    def _fit(self, profile: Trace) -> list[ProfilePeak]:
-        return fit_profile(profile, counted=True, cyclic=self._cyclic)
-
     def _profile(self, bins: NDArray[np.int64]) -> Trace:
         profile = np.asarray(self._frame[:, bins].sum(axis=1))
         return np.asarray(profile - np.median(profile))
@@ -124,12 +130,10 @@ class _Search:
         return np.asarray(selected @ self._frame[:, start:stop])
 
     def _pattern(self, envelope: Envelope, peak: ProfilePeak) -> Trace:
-        """The intensities of an envelope's lines at one peak, as a unit vector."""
-        first = envelope.lines[0].start
-        spectrum = self._spectrum_at(peak, first, envelope.lines[-1].stop)
-        areas = np.array(
-            [spectrum[ln.start - first : ln.stop - first].sum() for ln in envelope.lines]
-        )
+        """The intensities on and between an envelope's lines at one peak, as a unit vector."""
+        edges = np.unique([(line.start, line.stop) for line in envelope.lines])
+        spectrum = self._spectrum_at(peak, edges[0], edges[-1])
+        areas = np.add.reduceat(spectrum, edges[:-1] - edges[0])
         return np.asarray(areas / (np.linalg.norm(areas) or 1.0))
 
     def _neighbourhood(self, centre: float, reach_mz: float) -> tuple[int, int]:

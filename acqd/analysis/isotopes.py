@@ -48,12 +48,12 @@ def find_lines(spectrum: Trace, sigma_bins: float, first_bin: int = 0) -> list[L
         smooth, prominence=np.maximum(2.5 * shot_noise, 0.15 * smooth), width=0, wlen=2001
     )
     lines = []
-    for index, (top, fwhm) in enumerate(zip(tops, found["widths"], strict=True)):
+    for index, (top, fwhm) in enumerate(zip(tops.tolist(), found["widths"].tolist(), strict=True)):
         start, stop = top - math.ceil(2 * fwhm), top + math.ceil(2 * fwhm) + 1
         if index > 0:
-            start = max(start, tops[index - 1] + smooth[tops[index - 1] : top].argmin() + 1)
+            start = max(start, int(tops[index - 1] + smooth[tops[index - 1] : top].argmin()) + 1)
         if index + 1 < len(tops):
-            stop = min(stop, top + smooth[top : tops[index + 1]].argmin() + 1)
+            stop = min(stop, top + int(smooth[top : tops[index + 1]].argmin()) + 1)
         bins = np.arange(max(start, 1), min(stop, len(smooth) - 1))
         # Only the upper part of a line places it, since detectors add a tail.
         crown = np.maximum(smooth[bins] - 0.6 * smooth[top], 0.0)
@@ -88,7 +88,7 @@ def gather_isotopes(seed: Line, lines: list[Line], axes: Axes) -> Envelope:
         heavier = _series(seed, mz, step, tolerance, lines, mzs, min(0.03, 0.2 * heavy_atoms))
         neighbour = max((side[0].area for side in (lighter, heavier) if side), default=0.0)
         series = (*reversed(lighter), seed, *heavier)
-        plausible = neighbour >= 0.25 * min(heavy_atoms, 1.0) * seed.area
+        plausible = neighbour >= 0.1 * min(heavy_atoms, 1.0) * seed.area
         if plausible and _area(series) > _area(best.lines):
             best = Envelope(series, charge)
     return best
@@ -108,7 +108,8 @@ def _series(
     least_ratio: float,
 ) -> list[Line]:
     """Lines at even steps from the seed, for as long as they could be its isotopes."""
-    series, previous, falling = [], seed, False
+    series: list[Line] = []
+    previous, falling = seed, False
     while True:
         nearest = int(np.abs(mzs - (mz + step)).argmin())
         line = lines[nearest]
@@ -116,8 +117,8 @@ def _series(
         if abs(mzs[nearest] - mz - step) > tolerance or ratio < least_ratio:
             return series
         # An envelope has one summit. A second rise is another ion, unless chlorine or bromine
-        # made it, and those peak two steps from the lightest line.
-        if falling and ratio > 1.5 and not (step > 0 and len(series) == 1):
+        # made it in a singly charged one, two steps above the lightest line.
+        if falling and ratio > 1.5 and not (step > 1 and len(series) == 1):
             return series
         series.append(line)
         previous, mz, falling = line, float(mzs[nearest]), falling or ratio < 0.7

@@ -79,14 +79,20 @@ def _trace_peaks(
     trace = measured - polynomial_baseline(measured, _BASELINE_ORDER)
     if axes.unit == "volts" and -trace.min() > 2 * trace.max():
         trace = -trace  # Negative ions, or an inverting amplifier.
-    # A trace from a text file says "counts" whatever it holds, so look at its size too.
-    counted = axes.unit == "counts" and measured.min() >= 0 and measured.max() > 10
-    found = fit_profile(trace, counted=bool(counted), threshold=min(threshold, 0.5), cyclic=True)
+    found = fit_profile(
+        trace, counted=_is_counted(measured, axes), threshold=min(threshold, 0.5), cyclic=True
+    )
     noise = baseline_noise(trace, found) if window is None else float(measured[window].std())
     largest = max((peak.area for peak in found), default=0.0)
     for peak in found:
         if peak.area >= threshold * largest:
             yield _measure(peak, noise, clipped)
+
+
+def _is_counted(trace: Trace, axes: Axes) -> bool:
+    """A text file names no unit, so a trace of small fractions is taken not to be counts."""
+    plausible = trace.max() > 10 or np.array_equal(trace, np.rint(trace))
+    return bool(axes.unit == "counts" and trace.min() >= 0 and plausible)
 
 
 def _frame_peaks(

@@ -1,7 +1,7 @@
 """Peaks in one dimension: a drift profile, or intensity against drive frequency."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -49,23 +49,35 @@ def fit_profile(
     A peak must stand clear of the noise and reach `threshold` times the tallest. `counted` adds
     shot noise to what is measured. In a `cyclic` trace a peak may straddle the two ends.
     """
+    rolled, start, guesses = _locate(trace, counted, threshold, cyclic)
+    peaks = [peak for group in _overlapping(guesses) for peak in _fit_group(rolled, group, guesses)]
+    return _unrolled([peak for peak in peaks if peak.area > 0], start, len(trace))
+
+
+def locate_peaks(trace: Trace, *, counted: bool, cyclic: bool) -> list[ProfilePeak]:
+    """As `fit_profile`, but quick and rough: nothing is fitted."""
+    _, start, guesses = _locate(trace, counted, 0.01, cyclic)
+    return _unrolled(guesses, start, len(trace))
+
+
+def _locate(
+    trace: Trace, counted: bool, threshold: float, cyclic: bool
+) -> tuple[Trace, int, list[ProfilePeak]]:
+    """The trace, rolled to start where it is quiet; that start; and guesses in its rows."""
     if len(trace) < 4 or trace.max() <= 0:
-        return []
-    sigma = dominant_sigma(trace)
-    start = 0
+        return trace, 0, []
+    sigma, start = dominant_sigma(trace), 0
     if cyclic:
-        start = int(ndimage.uniform_filter1d(np.abs(trace), round(8 * sigma), mode="wrap").argmin())
-    rolled = np.roll(trace, -start)
-    guesses = _Smoothed(rolled, sigma, counted).guesses(threshold)
-    peaks = [
-        ProfilePeak(
-            (peak.centre + start + 0.5) % len(trace) - 0.5, peak.sigma, peak.height, peak.area
+        start = int(
+            ndimage.uniform_filter1d(np.abs(trace), round(16 * sigma), mode="wrap").argmin()
         )
-        for group in _overlapping(guesses)
-        for peak in _fit_group(rolled, group, guesses)
-        if peak.area > 0
-    ]
-    return sorted(peaks, key=lambda peak: peak.centre)
+    rolled = np.roll(trace, -start)
+    return rolled, start, _Smoothed(rolled, sigma, counted).guesses(threshold)
+
+
+def _unrolled(peaks: list[ProfilePeak], start: int, rows: int) -> list[ProfilePeak]:
+    moved = [replace(peak, centre=(peak.centre + start + 0.5) % rows - 0.5) for peak in peaks]
+    return sorted(moved, key=lambda peak: peak.centre)
 
 
 def baseline_noise(trace: Trace, peaks: list[ProfilePeak]) -> float:
@@ -82,15 +94,18 @@ def signal_to_noise(height: float, noise: float) -> float | None:
 
 
 def dominant_sigma(trace: Trace) -> float:
-    """The width of the strongest peak: the narrowest Gaussian that matches it best."""
-    sigma, best = 0.5, -math.inf
+    """The width of the strongest peak, from the Gaussian that matches it best."""
+    sigma, best_sigma, best = 0.5, 0.5, 0.0
     while sigma < min(len(trace) / 8, 2000):
         kernel = _gaussian_kernel(sigma)
         response = float(signal.convolve(trace, kernel / np.linalg.norm(kernel), "same").max())
-        if response < best:
-            return sigma / math.sqrt(2)
-        sigma, best = sigma * math.sqrt(2), response
-    return sigma
+        # A still wider one may match better again, by spanning several peaks.
+        if response < 0.9 * best:
+            break
+        if response > best:
+            best_sigma, best = sigma, response
+        sigma *= math.sqrt(2)
+    return best_sigma
 
 
 def _gaussian_kernel(sigma: float) -> Trace:
@@ -170,7 +185,8 @@ class _Smoothed:
         low = self.level < self.level[apex] / 2
         sides = [int(side.argmax()) for side in (low[apex:], low[apex::-1]) if side.any()]
         sigma = (2 * min(sides) - 1) / FWHM_PER_SIGMA if sides else self.sigma
-        return ProfilePeak(apex, max(sigma, 0.5), float(self.level[apex]), 0.0)
+        sigma, height = max(sigma, 0.5), float(self.level[apex])
+        return ProfilePeak(apex, sigma, height, height * sigma * math.sqrt(math.tau))
 
 
 def _overlapping(guesses: list[ProfilePeak]) -> list[list[ProfilePeak]]:
@@ -203,22 +219,36 @@ def _fit_group(
         heights, centres, sigmas = parameters.reshape(3, -1, 1)
         return np.asarray(heights * np.exp(-0.5 * ((rows - centres) / sigmas) ** 2))
 
+    def residuals(parameters: Trace) -> Trace:
+        return np.asarray(shapes(parameters).sum(axis=0) - values / scale)
+
+    def jacobian(parameters: Trace) -> Trace:
+        heights, centres, sigmas = parameters.reshape(3, -1, 1)
+        offsets = (rows - centres) / sigmas
+        by_height = np.exp(-0.5 * offsets**2)
+        by_centre = heights * by_height * offsets / sigmas
+        return np.concatenate([by_height, by_centre, by_centre * offsets]).T
+
     heights, centres, sigmas = np.array([(p.height / scale, p.centre, p.sigma) for p in group]).T
     slack = np.minimum(sigmas, np.diff(centres).min(initial=np.inf) / 2) + 0.25
     fit = optimize.least_squares(
-        lambda parameters: shapes(parameters).sum(axis=0) - values / scale,
+        residuals,
         np.concatenate([heights, centres, sigmas]),
+        jacobian,
         bounds=(
             np.concatenate([0 * heights, centres - slack, 0 * sigmas + _NARROWEST_SIGMA]),
             np.concatenate([10 * heights, centres + slack, 3 * sigmas]),
         ),
-        ftol=1e-6,
+        ftol=1e-5,
         max_nfev=50,
     )
     fitted = shapes(fit.x)
     _, centres, sigmas = fit.x.reshape(3, -1)
-    inside = np.abs(rows - centres[:, None]) <= _EXTENT_SIGMAS * sigmas[:, None] + 0.5
-    shares = fitted * inside / np.maximum((fitted * inside).sum(axis=0), np.finfo(float).tiny)
+    inside = (np.abs(rows - centres[:, None]) <= _EXTENT_SIGMAS * sigmas[:, None] + 0.5).any(axis=0)
+    # A tail counts until it meets the baseline.
+    inside = ndimage.binary_propagation(inside, mask=inside | (values > 0))
+    claims = fitted + 1e-12 / (1 + np.abs(rows - centres[:, None])) ** 4
+    shares = inside * claims / claims.sum(axis=0)
     return [
         ProfilePeak(float(centre), float(sigma), float(scale * shape.max()), float(share @ values))
         for centre, sigma, shape, share in zip(centres, sigmas, fitted, shares, strict=True)

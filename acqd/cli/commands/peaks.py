@@ -1,0 +1,215 @@
+"""`acqd peaks`: the peak list of a recording."""
+
+import csv
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from acqd.cli.options import AsJson
+from acqd.errors import InputError
+
+if TYPE_CHECKING:
+    from acqd.analysis.calibration import KnownCrossSection
+    from acqd.analysis.peak import Peak
+    from acqd.frame import Intensities, Result
+    from acqd.runs import Run
+
+app = typer.Typer()
+
+_COLUMNS = {
+    "mz": ("m/z", ".4f"),
+    "bin": ("TOF bin", ".1f"),
+    "charge": ("z", "d"),
+    "drift_ms": ("drift ms", ".3f"),
+    "fwhm_ms": ("FWHM ms", ".3f"),
+    "frequency_hz": ("Hz", ".1f"),
+    "fwhm_hz": ("FWHM Hz", ".1f"),
+    "overtone": ("m", "d"),
+    "scan": ("scan", ".2f"),
+    "fwhm_scans": ("FWHM", ".2f"),
+    "area": ("area", ".4g"),
+    "resolving_power": ("R", ".1f"),
+    "snr": ("SNR", ".1f"),
+    "k0": ("K0 cm²/Vs", ".4f"),
+    "ccs": ("CCS Å²", ".1f"),
+    "conversion_rate_per_s": ("rate /s", ".0f"),
+}
+_REPLACED_BY = {"bin": "mz", "scan": "drift_ms", "fwhm_scans": "fwhm_ms"}
+
+
+@app.command()
+def peaks(
+    file: Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")],
+    as_json: AsJson = False,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
+    threshold: Annotated[
+        float | None,
+        typer.Option(help="Leave out peaks below this share of the largest area (default 0.005)."),
+    ] = None,
+    noise_window: Annotated[
+        str | None,
+        typer.Option(metavar="FROM:TO", help="Measure noise between these drift times, in ms."),
+    ] = None,
+    mass: Annotated[
+        float | None, typer.Option(help="The ion's mass in Da, where the data do not give it.")
+    ] = None,
+    charge: Annotated[
+        int | None, typer.Option(min=1, max=1000, help="Its charge, where isotopes do not give it.")
+    ] = None,
+    calibrate_mz: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SHOWN=TRUE", help="A known ion's m/z. May be repeated."),
+    ] = None,
+    calibrate_ccs: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MZ@POSITION=CCS",
+            help="A known cross section in Å², of the largest peak at MZ, at @POSITION "
+            "(ms or Hz), or at both. May be repeated.",
+        ),
+    ] = None,
+    sequence: Annotated[
+        str | None, typer.Option(metavar="BITS", help="For an encoded file that does not name it.")
+    ] = None,
+    decoder: Annotated[
+        str | None, typer.Option(metavar="NAME", help="inverse, validated or poisson.")
+    ] = None,
+) -> None:
+    """List the peaks in the decoded sum of a recording's frames."""
+    from acqd.analysis import calibration
+    from acqd.analysis.peaks import DEFAULT_THRESHOLD, find_peaks
+    from acqd.runs import open_run
+
+    if as_json and as_csv:
+        raise InputError("choose one of --json and --csv")
+    if mass is not None and not 1 <= mass <= 1e10:
+        raise InputError(f"--mass takes 1 to 1e10 Da, not {mass:g}")
+    threshold = DEFAULT_THRESHOLD if threshold is None else threshold
+    if not 0 <= threshold <= 1:
+        raise InputError(f"--threshold is a share of the largest peak, 0 to 1, not {threshold:g}")
+    window = _pair(noise_window, ":", "--noise-window", "20:25") if noise_window else None
+    known_mzs = [_pair(text, "=", "--calibrate-mz", "622.1=622.029") for text in calibrate_mz or ()]
+    known_ccs = [_known_cross_section(text) for text in calibrate_ccs or ()]
+
+    with open_run(file, sequence=sequence) as run:
+        result = run.result(decoder)
+        header, clipped = run.header, _clipped(run, result)
+    _show_warnings(result)
+    axes = calibration.calibrate_mz(header.axes, known_mzs) if known_mzs else header.axes
+    options: dict[str, Any] = {"threshold": threshold, "mass_da": mass, "charge": charge}
+    if axes.frequency_hz is None:
+        options |= {"noise_window_ms": window, "clipped": clipped}
+        found = find_peaks(result.intensities, axes, header.drift_tube, **options)
+    elif window is None:
+        from acqd.analysis.overtone import find_overtone_peaks
+
+        header = header.model_copy(update={"axes": axes})
+        found = find_overtone_peaks(result.intensities, header, **options)
+    else:
+        raise InputError("--noise-window takes drift times, and a frequency scan has none")
+    if known_ccs:
+        found = calibration.calibrate_cross_sections(found, known_ccs, header.drift_tube)
+    (_print_json if as_json else _print_csv if as_csv else _print_table)(found)
+
+
+def _positive(text: str) -> float:
+    if not 0 < (value := float(text)) < 1e12:
+        raise ValueError(text)
+    return value
+
+
+def _pair(text: str, separator: str, option: str, example: str) -> tuple[float, float]:
+    try:
+        first, second = text.split(separator)
+        starts_at_zero = separator == ":" and float(first) == 0
+        return 0.0 if starts_at_zero else _positive(first), _positive(second)
+    except ValueError:
+        raise InputError(f"{option} takes two numbers, as in {example}, not '{text}'") from None
+
+
+def _known_cross_section(text: str) -> "KnownCrossSection":
+    from acqd.analysis.calibration import KnownCrossSection
+
+    try:
+        where, ccs = text.split("=")
+        mz, _, position = where.partition("@")
+        _positive(mz or position)
+        return KnownCrossSection(
+            _positive(ccs), _positive(mz) if mz else None, _positive(position) if position else None
+        )
+    except ValueError:
+        raise InputError(
+            f"--calibrate-ccs takes MZ=CCS, @POSITION=CCS or MZ@POSITION=CCS, not '{text}'"
+        ) from None
+
+
+def _clipped(run: "Run", result: "Result") -> "Intensities | None":
+    """Where the raw frames reached the detector's limit."""
+    import numpy as np
+    from scipy.sparse import csr_array
+
+    from acqd.frame import Flag
+    from acqd.runs import NOT_DECODED
+
+    clipped: Intensities | None = None
+    left_out = run.left_out()
+    for number, entry in run.entries.items():
+        if Flag.SATURATED in entry.flags and entry.total is not None and number not in left_out:
+            size: Any = abs(run.raw(number).intensities)
+            # A detector that names no limit has reached it at its highest values.
+            level = run.axes.clip_level or 0.98 * size.max() or math.inf
+            clipped = size >= level if clipped is None else clipped + (size >= level)
+    if clipped is None or result.decoder == NOT_DECODED:
+        return clipped
+    # Decoding spreads a clipped value over all drift times.
+    anywhere = np.asarray(clipped.sum(axis=0))[np.newaxis]
+    return anywhere if anywhere.ndim == 1 else csr_array(anywhere)
+
+
+def _show_warnings(result: "Result") -> None:
+    from acqd.cli.console import warn
+
+    for warning in result.warnings:
+        hint = "; if the file is multiplexed, give --sequence" if "no sequence" in warning else ""
+        warn(warning + hint)
+
+
+def _print_json(found: "list[Peak]") -> None:
+    from acqd.cli.console import print_json
+
+    print_json([peak.as_dict() for peak in found])
+
+
+def _print_csv(found: "list[Peak]") -> None:
+    from dataclasses import fields
+
+    from acqd.analysis.peak import Peak
+
+    rows = [peak.as_dict() for peak in found]
+    names = [f.name for f in fields(Peak) if not rows or any(f.name in row for row in rows)]
+    writer = csv.DictWriter(sys.stdout, names, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(row | {"snr": row["snr"] or "undefined"} for row in rows)
+
+
+def _print_table(found: "list[Peak]") -> None:
+    from acqd.cli.console import print_table
+
+    if not found:
+        print("no peak stands clear of the noise")
+        return
+    present = {name for peak in found for name in peak.as_dict()}
+    names = [name for name in _COLUMNS if name in present and _REPLACED_BY.get(name) not in present]
+    print_table(
+        [*(_COLUMNS[name][0] for name in names), ""],
+        ([*(_cell(p, name) for name in names), "saturated" if p.saturated else ""] for p in found),
+    )
+
+
+def _cell(peak: "Peak", name: str) -> str:
+    if (value := getattr(peak, name)) is None:
+        return "undefined" if name == "snr" else ""
+    return format(value, _COLUMNS[name][1])

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+
+from acqd.analysis.peaks import find_peaks
+from acqd.errors import InputError
+from acqd.header import Axes
+
+from .spectra import gaussian
+
+VOLTS = Axes(scans=1020, scan_us=25, unit="volts", drift_zero_us=75)
+COUNTS = Axes(scans=1020)
+SEEDS = range(10)
+
+
+def noise(seed, sigma=1.0):
+    return np.random.default_rng(seed).normal(0, sigma, 1020)
+
+
+@pytest.mark.parametrize("polarity", [1, -1])
+def test_a_peak_is_measured_above_a_sloping_baseline(polarity):
+    trace = gaussian(1020, 263.4, 10, 200) + np.linspace(30, 60, 1020) + noise(0)
+    (peak,) = find_peaks(polarity * trace, VOLTS)
+    assert peak.drift_ms == pytest.approx(6.51, abs=0.002)
+    assert peak.fwhm_ms == pytest.approx(0.25, rel=0.01)
+    assert peak.resolving_power == pytest.approx(26.04, rel=0.01)
+    assert peak.area == pytest.approx(200 * 10 * 1.0645, rel=0.01)
+    assert peak.snr == pytest.approx(200, rel=0.05)
+
+
+def test_snr_in_a_window_is_height_over_its_standard_deviation():
+    trace = gaussian(1020, 263, 10, 500) + noise(1) * np.where(np.arange(1020) > 790, 1.5, 1)
+    (peak,) = find_peaks(trace, VOLTS, noise_window_ms=(20, 25))
+    assert peak.snr == pytest.approx(500 / trace[803:1004].std(), rel=0.01)
+    with pytest.raises(InputError, match="fewer than two scans"):
+        find_peaks(trace, VOLTS, noise_window_ms=(30, 40))
+
+
+def test_snr_is_undefined_on_a_baseline_of_zero():
+    (peak,) = find_peaks(np.rint(gaussian(1020, 300, 8, 900)), COUNTS)
+    assert peak.snr is None
+    assert peak.as_dict()["snr"] is None
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_noise_alone_has_no_peaks(seed):
+    rng = np.random.default_rng(seed)
+    assert find_peaks(noise(seed), VOLTS) == []
+    assert find_peaks(np.convolve(noise(seed), np.ones(5), "same"), VOLTS) == []
+    for mean in (0.02, 0.5, 3, 200):
+        assert find_peaks(rng.poisson(mean, 1020), COUNTS) == []
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize(("fwhm", "height"), [(2, 60), (8, 15), (60, 5), (60, 2000)])
+def test_a_noisy_peak_is_listed_once(seed, fwhm, height):
+    shape = gaussian(1020, 400.3, fwhm, height)
+    counts = np.random.default_rng(seed).poisson(shape)
+    for trace, axes in ((shape + noise(seed), VOLTS), (counts, COUNTS), (80 * counts, COUNTS)):
+        # An analogue detector gives a lone ion 80 counts, which is 1 % of the weakest peak here.
+        (peak,) = find_peaks(trace, axes, threshold=0.02)
+        assert peak.scan == pytest.approx(400.3, abs=0.2 * fwhm)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        np.convolve(gaussian(1020, 400, 5), np.ones(30), "same"),
+        np.convolve(gaussian(1020, 400, 8), np.exp(-np.arange(99) / 12))[:1020],
+        np.minimum(gaussian(1020, 400, 20), 0.4),
+    ],
+    ids=["wide gate", "tailing", "clipped"],
+)
+def test_a_peak_that_is_not_gaussian_keeps_its_area(shape):
+    trace = 1000 * shape / shape.max()
+    (peak,) = find_peaks(trace + noise(3), VOLTS)
+    assert peak.area == pytest.approx(trace.sum(), rel=0.03)
+
+
+def test_a_shoulder_is_a_second_peak():
+    trace = gaussian(1020, 400, 10, 1000) + gaussian(1020, 412, 10, 300)
+    assert np.count_nonzero(np.diff(np.sign(np.diff(trace[380:440])))) == 1
+    main, shoulder = find_peaks(trace + noise(4), VOLTS)
+    assert (main.scan, shoulder.scan) == pytest.approx((400, 412), abs=0.1)
+    assert shoulder.area / main.area == pytest.approx(0.3, rel=0.02)
+
+
+def test_a_weak_peak_is_listed_down_to_the_threshold():
+    trace = gaussian(1020, 200, 10, 10_000) + gaussian(1020, 700, 10, 20) + noise(5)
+    assert len(find_peaks(trace, VOLTS)) == 1
+    assert [round(peak.scan) for peak in find_peaks(trace, VOLTS, threshold=0.001)] == [200, 700]
+
+
+def test_a_peak_across_the_end_of_the_period_is_one_peak():
+    (peak,) = find_peaks(np.roll(gaussian(1020, 500, 10, 100), 518) + noise(6), VOLTS)
+    assert peak.scan == pytest.approx(1018, abs=0.1)
+
+
+def test_only_the_clipped_peak_is_flagged():
+    trace = np.minimum(gaussian(1020, 200, 10, 900) + gaussian(1020, 700, 10, 200), 500)
+    found = find_peaks(trace + noise(7), VOLTS, clipped=trace >= 500)
+    assert [peak.saturated for peak in found] == [True, False]
+
+
+@pytest.mark.parametrize("trace", [[0.0], [1.0, 2.0], [0.0] * 50, [7.0] * 50])
+def test_a_trace_with_nothing_in_it_has_no_peaks(trace):
+    assert find_peaks(np.array(trace), Axes(scans=len(trace))) == []
