@@ -1,0 +1,196 @@
+"""The peaks of an overtone scan: overtone numbers, cross sections and conversion rates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csc_array
+
+from acqd.analysis import physics
+from acqd.analysis.isotopes import Envelope, find_lines, gather_isotopes
+from acqd.analysis.overtone_assign import assign_overtones, find_fundamentals
+from acqd.analysis.overtone_model import Geometry
+from acqd.analysis.overtone_rates import Conformer, Kinetics, fit_kinetics
+from acqd.analysis.overtone_scan import Resonance, Scan
+from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import DEFAULT_THRESHOLD, with_mass
+from acqd.analysis.profile import signal_to_noise
+from acqd.errors import InputError
+from acqd.frame import Intensities
+from acqd.header import Axes, Header
+
+__all__ = ["Conformer", "Kinetics", "find_overtone_peaks", "fit_conversion_rates"]
+
+_FEWEST_COUNTS = 20.0
+_MOST_LINES = 2000
+_WIDEST_LINE_BINS = 1000
+_MZ_TOLERANCE = 1.0
+_FEWEST_OVERTONES_FOR_A_RATE = 3
+_WORST_MISFIT = 10.0
+_GREATEST_SPREAD = 0.03
+"""Stands in where the tube is not described: a singly charged ion in Lee's."""
+
+
+def find_overtone_peaks(
+    intensities: Intensities,
+    header: Header,
+    *,
+    threshold: float = DEFAULT_THRESHOLD,
+    mass_da: float | None = None,
+    charge: int | None = None,
+    rates: bool = True,
+) -> list[Peak]:
+    """One `Peak` for each resonance of each ion, in order of m/z and then of frequency.
+
+    Peaks below `threshold` times the largest area are left out. `mass_da` and `charge` stand in
+    where isotopes do not give them. With `rates`, the peaks of a conformer that changes shape
+    carry its rate, taken as irreversible; that fit takes about a second for each ion.
+    """
+    if not 0 <= threshold <= 1:
+        raise InputError(f"the threshold is a share of the largest peak, 0 to 1, not {threshold:g}")
+    ions = _find_ions(intensities, header, threshold, mass_da, charge)
+    least = threshold * max((peak.area for ion in ions for peak in ion.resonances), default=0.0)
+    peaks = [
+        peak
+        for ion in ions
+        if any(resonance.area >= least for resonance in ion.resonances)
+        for peak in ion.peaks(rates)
+        if peak.area >= least
+    ]
+    return sorted(peaks, key=lambda peak: (peak.bin, peak.frequency_hz))
+
+
+def fit_conversion_rates(
+    intensities: Intensities,
+    header: Header,
+    mz: float,
+    *,
+    charge: int | None = None,
+    reversible: bool = False,
+) -> Kinetics:
+    """The conformers of the ion at `mz`, and the rates at which they change shape."""
+    ions = _find_ions(intensities, header, 0.0, None, charge)
+    near = [ion for ion in ions if abs((ion.identity.mz or np.inf) - mz) <= _MZ_TOLERANCE]
+    if not near:
+        raise InputError(f"the scan has no ion with peaks within {_MZ_TOLERANCE:g} of m/z {mz:g}")
+    if (kinetics := near[0].kinetics(reversible)) is None:
+        raise InputError(
+            f"a rate needs the ion's charge, the [drift_tube] table, and a conformer with peaks at "
+            f"{_FEWEST_OVERTONES_FOR_A_RATE} or more of the main overtones"
+        )
+    return kinetics
+
+
+@dataclass(frozen=True)
+class _Ion:
+    """One m/z, with its isotopes gathered."""
+
+    header: Header
+    geometry: Geometry
+    identity: Peak
+    """The fields that all its peaks share."""
+    scan: Scan
+    resonances: list[Resonance]
+    overtones: list[Fraction | None]
+
+    def kinetics(self, reversible: bool) -> Kinetics | None:
+        tube, charge = self.header.drift_tube, self.identity.charge
+        seen = find_fundamentals(self.resonances, self.overtones, self.geometry)
+        if not tube or not charge or max(seen.values(), default=0) < _FEWEST_OVERTONES_FOR_A_RATE:
+            return None
+        spread = self.geometry.spread(charge, tube)
+        return fit_kinetics(self.scan, list(seen), self.geometry, spread, reversible)
+
+    def peaks(self, rates: bool) -> Iterator[Peak]:
+        level, noise = self.scan.baseline(self.resonances)
+        kinetics = self.kinetics(reversible=False) if rates else None
+        conformers = kinetics.conformers if kinetics and kinetics.misfit < _WORST_MISFIT else ()
+        for resonance, overtone in zip(self.resonances, self.overtones, strict=True):
+            height = resonance.height - level
+            peak = replace(
+                self.identity,
+                frequency_hz=resonance.frequency_hz,
+                area=resonance.area - level * resonance.points,
+                height=height,
+                snr=signal_to_noise(height, noise),
+            )
+            if resonance.is_resolved:
+                sharpness = resonance.resolving_power
+                peak = replace(peak, fwhm_hz=resonance.fwhm_hz, resolving_power=sharpness)
+            if overtone is not None:
+                peak = replace(
+                    self._with_mobility(peak, resonance.frequency_hz / float(overtone)),
+                    overtone=int(overtone) if overtone.denominator == 1 else None,
+                    conversion_rate_per_s=_rate(conformers, resonance, float(overtone)),
+                )
+            yield peak
+
+    def _with_mobility(self, peak: Peak, fundamental_hz: float) -> Peak:
+        if (tube := self.header.drift_tube) is None:
+            return peak
+        mobility = fundamental_hz * self.geometry.segment_m / tube.field_v_per_m
+        peak = replace(peak, k0=physics.reduced_mobility(mobility, tube))
+        return with_mass(peak, tube, peak.mass_da, peak.charge)
+
+
+def _rate(conformers: tuple[Conformer, ...], resonance: Resonance, overtone: float) -> float | None:
+    """That of the one conformer whose first shape resonates here."""
+    rates = [
+        conformer.rate_per_s
+        for conformer in conformers
+        if abs(overtone * conformer.fundamental_hz - resonance.frequency_hz) < resonance.fwhm_hz / 2
+    ]
+    return rates[0] if len(rates) == 1 else None
+
+
+def _find_ions(
+    intensities: Intensities,
+    header: Header,
+    threshold: float,
+    mass_da: float | None,
+    charge: int | None,
+) -> list[_Ion]:
+    """Strongest first."""
+    axes, tube, geometry = header.axes, header.drift_tube, Geometry.of(header)
+    if intensities.ndim != 2 or len(axes.frequency_hz or ()) != intensities.shape[0]:
+        raise InputError("an overtone scan needs TOF bins, and a drive frequency for every row")
+    frame: csc_array[Any] = csc_array(intensities, dtype=np.float64)
+    if not np.all((frame.data >= 0) & np.isfinite(frame.data)):
+        raise InputError("an overtone scan holds counts, and this one has values that are not")
+    calibrated = axes.bin_ns is not None and axes.mz_slope_per_us is not None
+    ions = []
+    for envelope in _envelopes(frame, axes, threshold):
+        scan = Scan.of_rows(np.array(axes.frequency_hz), frame[:, envelope.bins].sum(axis=1))
+        if resonances := scan.resonances():
+            lightest = envelope.lines[0].centre
+            identity = Peak(
+                bin=lightest,
+                mz=float(axes.mz(lightest)) if calibrated else None,
+                charge=envelope.charge,
+                area=0.0,
+                resolving_power=None,
+                snr=None,
+            )
+            identity = with_mass(identity, None, mass_da, charge)
+            spread = geometry.spread(identity.charge or 1, tube) if tube else _GREATEST_SPREAD
+            overtones = assign_overtones(resonances, scan, geometry, spread)
+            ions.append(_Ion(header, geometry, identity, scan, resonances, overtones))
+    return ions
+
+
+def _envelopes(frame: "csc_array[Any]", axes: Axes, threshold: float) -> Iterator[Envelope]:
+    """The isotope envelopes of the whole scan's mass spectrum, strongest first."""
+    spectrum = np.asarray(frame.sum(axis=0))
+    # A protein's envelope matches a Gaussian better than any one of its lines, so no fit is used.
+    tallest = int(spectrum.argmax())
+    low = np.flatnonzero(spectrum < spectrum[tallest] / 2)
+    fwhm_bins = low[low > tallest].min(initial=len(spectrum)) - low[low < tallest].max(initial=-1)
+    lines = find_lines(spectrum, min(fwhm_bins - 1, _WIDEST_LINE_BINS) / physics.FWHM_PER_SIGMA)
+    lines = sorted(lines, key=lambda line: -line.area)[:_MOST_LINES]
+    least = max(_FEWEST_COUNTS, threshold * lines[0].area / 10) if lines else 0.0
+    while lines and lines[0].area >= least:
+        envelope = gather_isotopes(lines[0], lines, axes)
+        lines = [line for line in lines if line not in envelope.lines]
+        yield envelope

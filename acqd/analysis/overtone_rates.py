@@ -1,0 +1,169 @@
+"""Conversion rates, from how the conformers of one m/z lose intensity with m.
+
+Each conformer has one amplitude for all its overtones, so the ideal tube's transmission has to
+explain how fast it fades. Where diffusion alone cannot, the conformer is allowed to change shape.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from scipy import optimize
+
+from acqd.analysis.overtone_model import Geometry, Species, transmission
+from acqd.analysis.overtone_scan import Scan
+from acqd.analysis.profile import Trace
+
+_FLICKER = 0.03
+"""The error of a strong point, as a share of it: no source is steady, and no tube ideal."""
+_LARGEST_SHAPE_CHANGE = 0.15
+_TRIAL_SHAPE_CHANGES = (-0.04, 0.04)
+_TRIAL_CONVERSIONS = (0.4, 1.5, 3.0)
+"""Rate × transit time. Well outside this range, either nearly no ion converts or nearly all do."""
+_SIGNIFICANCE = 50.0
+"""By how many times the reduced χ² a further term must lower χ²."""
+_MOST_CONFORMERS = 8
+
+
+@dataclass(frozen=True)
+class Conformer:
+    """A shape in which ions enter the tube. Rates are None where no change was detected."""
+
+    fundamental_hz: float
+    share: float
+    """Of this m/z's ions, at the tube's entrance."""
+    rate_per_s: float | None = None
+    rate_error_per_s: float | None = None
+    """One standard deviation, given that the model is right."""
+    reverse_per_s: float | None = None
+    shape_change: float | None = None
+    """The second shape's cross section over the first's, less one."""
+
+
+@dataclass(frozen=True)
+class Kinetics:
+    conformers: tuple[Conformer, ...]
+    misfit: float
+    """Reduced χ². Far above 1, the model does not describe the scan."""
+
+
+def fit_kinetics(
+    scan: Scan,
+    fundamentals_hz: Sequence[float],
+    geometry: Geometry,
+    spread: float,
+    reversible: bool,
+) -> Kinetics:
+    """Start with a stable conformer at each fundamental. Keep the changes that the data need."""
+    fit = _Fit(scan, geometry, spread)
+    mixture = [Species(fundamental_hz) for fundamental_hz in fundamentals_hz]
+    mixture = [mixture[i] for i in np.argsort(-fit.solve(mixture)[0])[:_MOST_CONFORMERS]]
+    for index in range(len(mixture)):
+        mixture = fit.refine(mixture, index)
+    for _ in range(len(mixture)):
+        trials = list(_conversions(mixture, geometry, reversible))
+        if not trials or fit.chi_squared(mixture) < _SIGNIFICANCE:
+            break
+        converting = fit.refine(*min(trials, key=lambda trial: fit.chi_squared(trial[0])))
+        if not fit.is_better(converting, mixture):
+            break
+        mixture = converting
+    for species in list(mixture):
+        others = [other for other in mixture if other is not species]
+        if others and not fit.is_better(mixture, others):
+            mixture = others
+    for index in range(len(mixture)):
+        mixture = fit.refine(mixture, index)
+    mixture.sort(key=lambda species: species.fundamental_hz)
+    conformers = tuple(fit.describe(mixture, index) for index in range(len(mixture)))
+    return Kinetics(conformers, fit.misfit(mixture))
+
+
+def _conversions(
+    mixture: list[Species], geometry: Geometry, reversible: bool
+) -> Iterator[tuple[list[Species], int]]:
+    """The mixture with one more conformer converting, and its index. Neighbours may be products."""
+    for index, species in enumerate(mixture):
+        if species.forward_per_s:
+            continue
+        changes = [species.fundamental_hz / other.fundamental_hz - 1 for other in mixture]
+        changes = [change for change in changes if 0 < abs(change) < _LARGEST_SHAPE_CHANGE]
+        for change in (*changes, *_TRIAL_SHAPE_CHANGES):
+            for conversions in _TRIAL_CONVERSIONS:
+                rate = conversions * species.fundamental_hz / geometry.segments
+                trial = Species(species.fundamental_hz, change, rate, reversible * rate / 2)
+                yield _with(mixture, index, trial), index
+
+
+def _with(mixture: list[Species], index: int, species: Species) -> list[Species]:
+    return [*mixture[:index], species, *mixture[index + 1 :]]
+
+
+class _Fit:
+    """Amplitudes and background enter linearly, so they are solved anew for every mixture."""
+
+    def __init__(self, scan: Scan, geometry: Geometry, spread: float) -> None:
+        self._sigma = np.sqrt(scan.counts + 3 + (_FLICKER * scan.counts) ** 2)
+        self._counts = scan.counts / self._sigma
+        self._transmission = lru_cache(256)(
+            lambda species: transmission(scan.frequency_hz, species, geometry, spread)
+        )
+
+    def solve(self, mixture: list[Species]) -> tuple[Trace, Trace]:
+        """Each conformer's amplitude, and the residuals in standard deviations."""
+        columns = [*map(self._transmission, mixture), np.ones(len(self._counts))]
+        design = np.column_stack(columns) / self._sigma[:, None]
+        amplitudes, _ = optimize.nnls(design, self._counts)
+        return amplitudes[:-1], design @ amplitudes - self._counts
+
+    def chi_squared(self, mixture: list[Species]) -> float:
+        return float(np.sum(self.solve(mixture)[1] ** 2))
+
+    def misfit(self, mixture: list[Species]) -> float:
+        """Over the points that hold ions. Empty ones fit any model, and would dilute it."""
+        residuals = self.solve(mixture)[1]
+        points = np.count_nonzero(np.maximum(self._counts, self._counts + residuals) > 2)
+        return float(residuals @ residuals) / max(int(points) - 2 * len(mixture), 1)
+
+    def is_better(self, mixture: list[Species], other: list[Species]) -> bool:
+        gain = self.chi_squared(other) - self.chi_squared(mixture)
+        return gain > _SIGNIFICANCE * max(self.misfit(mixture), 1.0)
+
+    def refine(self, mixture: list[Species], index: int) -> list[Species]:
+        return _with(mixture, index, self._optimise(mixture, index)[0])
+
+    def describe(self, mixture: list[Species], index: int) -> Conformer:
+        species, amplitudes = mixture[index], self.solve(mixture)[0]
+        share = float(amplitudes[index] / (amplitudes.sum() or 1.0))
+        stable = Conformer(species.fundamental_hz, share)
+        if not species.forward_per_s:
+            return stable
+        jacobian = self._optimise(mixture, index)[1]
+        variance = np.linalg.pinv(jacobian.T @ jacobian)[2, 2] * max(self.misfit(mixture), 1.0)
+        return replace(
+            stable,
+            rate_per_s=species.forward_per_s,
+            rate_error_per_s=species.forward_per_s * float(np.sqrt(variance)),
+            reverse_per_s=species.reverse_per_s or None,
+            shape_change=species.shape_change,
+        )
+
+    def _optimise(self, mixture: list[Species], index: int) -> tuple[Species, Trace]:
+        """Vary the non-zero fields of one species by factors, and give the Jacobian in them."""
+        start = np.trim_zeros(np.array(astuple(mixture[index])), "b")
+
+        def varied(log_factors: Trace) -> Species:
+            return Species(*(start * np.exp(log_factors - 1)).tolist())
+
+        reach = np.array([0.03, 1.0, 3.0, 5.0])[: len(start)]
+        fit = optimize.least_squares(
+            lambda log_factors: self.solve(_with(mixture, index, varied(log_factors)))[1],
+            np.ones(len(start)),
+            bounds=(1 - reach, 1 + reach),
+            x_scale=reach,
+            diff_step=reach / 300,
+            ftol=3e-3,
+            max_nfev=20,
+        )
+        return varied(fit.x), np.asarray(fit.jac)

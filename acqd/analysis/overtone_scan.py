@@ -1,0 +1,131 @@
+"""The counts of one m/z against drive frequency, and the peaks in them.
+
+A scan may have uneven steps and holes, and is often more peak than baseline.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, signal
+
+from acqd.analysis.physics import FWHM_PER_SIGMA
+from acqd.analysis.profile import Trace
+
+_HOLE_STEPS = 3.0
+_DETECTION_SIGMAS = 4.5
+_LEAST_DIP = 0.1
+"""Of a peak's height. A source flickers, so a shallower dip does not part two peaks."""
+
+
+@dataclass(frozen=True)
+class Resonance:
+    frequency_hz: float
+    fwhm_hz: float
+    height: float
+    area: float
+    points: int
+    """The frequencies that `area` sums. Neither it nor `height` has the baseline taken off."""
+    is_resolved: bool
+    """False if the steps are too coarse to measure it. `fwhm_hz` is then an upper limit."""
+
+    @property
+    def resolving_power(self) -> float:
+        return self.frequency_hz / self.fwhm_hz
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    frequency_hz: Trace
+    """Rising, with no repeats."""
+    counts: Trace
+
+    @classmethod
+    def of_rows(cls, frequency_hz: Trace, counts: Trace) -> Self:
+        """Rows for which the gate made the same frequency are averaged."""
+        distinct_hz, row = np.unique(frequency_hz, return_inverse=True)
+        return cls(distinct_hz, np.bincount(row, counts) / np.bincount(row))
+
+    @cached_property
+    def _stretches(self) -> list[NDArray[np.intp]]:
+        """The indexes of each unbroken run of frequencies."""
+        steps = np.diff(self.frequency_hz)
+        beside = np.maximum(np.append(steps, 0)[1:], np.append(0, steps)[:-1])
+        holes = np.flatnonzero(steps > _HOLE_STEPS * beside)
+        return np.split(np.arange(len(self.counts)), holes + 1)
+
+    def counts_at(self, frequency_hz: Trace) -> Trace:
+        """NaN where the scan did not go."""
+        counts = np.full(len(frequency_hz), np.nan)
+        for rows in self._stretches:
+            known_hz, known = self.frequency_hz[rows], self.counts[rows]
+            counts = np.fmax(counts, np.interp(frequency_hz, known_hz, known, np.nan, np.nan))
+        return counts
+
+    def resonances(self) -> list[Resonance]:
+        """In order of frequency. A peak whose top is at the end of a stretch is left out."""
+        return [
+            peak
+            for rows in self._stretches
+            for peak in _find(self.frequency_hz[rows], self.counts[rows])
+        ]
+
+    def baseline(self, resonances: list[Resonance]) -> tuple[float, float]:
+        """The mean and standard deviation of the counts where no ions get through."""
+        quiet = np.ones(len(self.counts), np.bool_)
+        for peak in resonances:
+            quiet &= np.abs(self.frequency_hz - peak.frequency_hz) > 1.5 * peak.fwhm_hz
+        if not quiet.any():
+            return 0.0, 0.0
+        # Ions that change shape on the way fill the space between two peaks.
+        low = np.quantile(self.counts[quiet], 0.25)
+        counts = self.counts[quiet & (self.counts <= low + 5 * np.sqrt(low + 1))]
+        return float(counts.mean()), float(counts.std())
+
+
+def _find(frequency_hz: Trace, counts: Trace) -> list[Resonance]:
+    # Equal maxima would each count as the highest, so a faint slope breaks ties.
+    tops, found = signal.find_peaks(counts * np.linspace(1, 1 + 1e-9, len(counts)), prominence=0)
+    rise = found["prominences"]
+    shot_noise = np.sqrt(2 * counts[tops] - rise + 2)
+    tops = tops[rise >= np.maximum(_DETECTION_SIGMAS * shot_noise, _LEAST_DIP * counts[tops])]
+    valleys = [left + int(counts[left:right].argmin()) for left, right in pairwise(tops)]
+    limits = pairwise([0, *valleys, len(counts) - 1])
+    return [
+        _measure(frequency_hz[first : last + 1], counts[first : last + 1], top - first)
+        for top, (first, last) in zip(tops, limits, strict=False)
+    ]
+
+
+def _measure(frequency_hz: Trace, counts: Trace, top: int) -> Resonance:
+    """Fit a Gaussian to the upper part of a peak. Its foot is a triangle's, or a neighbour's."""
+    height = float(counts[top])
+    low = np.flatnonzero(counts < height / 2)
+    first, last = max(low[low < top], default=0), min(low[low > top], default=len(counts) - 1)
+    span_hz = float(frequency_hz[last] - frequency_hz[first])
+    offsets = (frequency_hz[first : last + 1] - frequency_hz[top]) / span_hz
+    crown = counts[first : last + 1] / height
+
+    def residuals(parameters: Trace) -> Trace:
+        scale, centre, sigma = parameters
+        return np.asarray(scale * np.exp(-0.5 * ((offsets - centre) / sigma) ** 2) - crown)
+
+    if is_resolved := bool(np.count_nonzero(crown >= 0.1) >= 3):
+        bounds = ([0.5, offsets[0], 0.02], [1.5, offsets[-1], 1.0])
+        scale, centre, sigma = optimize.least_squares(residuals, [1, 0, 0.3], bounds=bounds).x
+        fwhm_hz = FWHM_PER_SIGMA * sigma * span_hz
+    else:
+        scale, centre, fwhm_hz = 1.0, offsets @ crown / crown.sum(), span_hz * 0.75
+    centre_hz = frequency_hz[top] + centre * span_hz
+    own = counts[np.abs(frequency_hz - centre_hz) <= 1.5 * fwhm_hz]
+    return Resonance(
+        float(centre_hz),
+        float(fwhm_hz),
+        float(scale * height),
+        float(own.sum()),
+        len(own),
+        is_resolved,
+    )
