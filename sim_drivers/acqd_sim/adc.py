@@ -62,7 +62,7 @@ class SimAdcSettings(SimDetectorSettings, AdcSettings):
     """The 16 bits span from minus this to plus this."""
     depletion_mm: float = Field(0.5, ge=0, le=100)
     """When the gate closes, ions that are not yet this far past it are lost."""
-    species: tuple[Species, ...] = Field(_SAMPLE, max_length=200)
+    species: tuple[Species, ...] = Field(_SAMPLE, max_length=50)
     """The sample. By default, a reactant ion and methyl salicylate."""
     tube: TubeSettings = _TUBE
     """The drift tube. By default, 50 mm of air at 35 V/mm, 760 Torr and 70 °C."""

@@ -33,7 +33,7 @@ class Played:
 
     def rises_s(self, line: Line) -> Floats:
         high = (self.levels & line.value) != 0
-        return self.times_s[1:-1][high[1:] & ~high[:-1]]
+        return self.times_s[1 + np.flatnonzero(high[1:] & ~high[:-1])]
 
     def only(self, lines: Line) -> Self:
         """These lines alone, with an entry for each time that they change."""

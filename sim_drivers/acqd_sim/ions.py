@@ -20,8 +20,7 @@ ISOTOPE_SPACING_DA = 1.0029
 
 _GAS_MASS_DA = {"N2": 28.0134, "He": 4.002602, "air": 28.9647, "Ar": 39.948, "CO2": 44.0095}
 
-# Atoms one and two daltons heavy, per dalton of averagine (Senko et al., J. Am. Soc. Mass
-# Spectrom. 1995) at natural abundance.
+# Atoms one and two daltons heavy, per dalton of the average residue, C4.94 H7.76 N1.36 O1.48 S0.04.
 _PLUS_ONE_PER_DA = 5.42e-4
 _PLUS_TWO_PER_DA = 4.4e-5
 

@@ -49,7 +49,7 @@ class Signal(ABC, Generic[B]):
 
     def upcoming_s(self, ticks: int) -> Floats:
         """When each of the next ticks begins, and when the last one ends."""
-        return (self.ticks + np.arange(ticks + 1)) * self.tick_s
+        return np.arange(self.ticks, self.ticks + ticks + 1, dtype=np.float64) * self.tick_s
 
     def record(self, played: Played, ticks: int) -> B:
         """The next ticks, during which the gate played this."""
@@ -61,10 +61,13 @@ class Signal(ABC, Generic[B]):
 
     def respond(self, levels: Levels) -> B:
         """The next ticks, given the level that each put out. For use without a bench."""
-        if not len(levels):
-            return self.block.empty()
-        self._fed, ticks_s = levels, self.upcoming_s(len(levels))
-        return self.record(self._feed.play(ticks_s[:-1], ticks_s[0], ticks_s[-1]), len(levels))
+        blocks = [self.block.empty()]
+        for start in range(0, len(levels), _MAX_STRETCH_TICKS):
+            self._fed = levels[start : start + _MAX_STRETCH_TICKS]
+            ticks_s = self.upcoming_s(len(self._fed))
+            played = self._feed.play(ticks_s[:-1], ticks_s[0], ticks_s[-1])
+            blocks.append(self.record(played, len(self._fed)))
+        return self.block.join(blocks)
 
     @abstractmethod
     def _record(self, played: Played, ticks_s: Floats, markers: NDArray[np.bool_]) -> B: ...
@@ -149,18 +152,20 @@ class Stream(Generic[B]):
         self._gate_ticks += int(due.sum())
         start_s = self._signal.ticks * self._signal.tick_s
         arriving = due & ~self._struck(ticks, "skipped-extraction", "triggers-stop")
-        return np.maximum(edges_s[arriving], start_s)
+        return np.asarray(np.maximum(edges_s[arriving], start_s))
 
     def _as_seen(self, block: B, unseen: NDArray[np.bool_], doubled: NDArray[np.bool_]) -> B:
         if unseen.all():
             return self._signal.block.empty()
-        pieces, start = [], 0
+        pieces: list[B] = []
+        start = 0
         for tick in np.flatnonzero(unseen | doubled).tolist():
             pieces.append(block.cut(start, tick))
             if not unseen[tick]:
                 pieces.append(self._signal.doubled(block.cut(tick, tick + 1)))
             start = tick + 1
-        return block.join([*pieces, block.cut(start, len(block))]) if pieces else block
+        pieces.append(block.cut(start, len(block)))
+        return block.join(pieces) if start else block
 
     def _faults(self, *names: str) -> Sequence[DetectorFault]:
         return [fault for fault in self._settings.faults if fault.name in names]

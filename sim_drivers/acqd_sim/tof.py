@@ -73,8 +73,7 @@ class TofSignal(Signal[TdcBlock]):
         super().__init__(settings.period_us / 1e6)
         self._settings, self._tube, self._rng = settings, tube, rng
         patterns = [isotope_pattern(ion) for ion in ions]
-        self._species = np.repeat(np.arange(len(ions)), [len(mz) for mz, _ in patterns])
-        self._shares = np.concatenate([[], *(shares for _, shares in patterns)])
+        self._shares = [shares for _, shares in patterns]
         tof = settings.tof
         self._flights_ns = tof.flight_ns(np.concatenate([[], *(mz for mz, _ in patterns)]))
         widths_ns = (self._flights_ns - tof.intercept_us * 1e3) / (2 * tof.resolving_power)
@@ -99,8 +98,12 @@ class TofSignal(Signal[TdcBlock]):
     def _draw(self, expected: Floats, dark: float) -> tuple[NDArray[np.int64], Floats]:
         """The scan and flight time of everything that hits the detector."""
         rng, scans = self._rng, expected.shape[1]
-        counts = rng.poisson(expected[self._species] * self._shares[:, None])
-        peak, scan = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), scans)
+        hits, first = [np.empty(0, np.int64)], 0
+        for shares, per_scan in zip(self._shares, expected, strict=True):
+            counts = rng.poisson(np.outer(shares, per_scan).ravel())
+            hits.append(np.repeat(np.arange(first, first + len(counts)), counts))
+            first += len(counts)
+        peak, scan = np.divmod(np.concatenate(hits), scans)
         flight_ns = self._flights_ns[peak] + self._sigmas_ns[peak] * rng.standard_normal(len(peak))
         strays, period_ns = rng.poisson(dark), self.tick_s * 1e9
         scan = np.append(scan, rng.integers(scans, size=strays))

@@ -10,7 +10,7 @@ from acqd_sim.bench import Floats, Played
 from acqd_sim.inlet import Inlet
 from acqd_sim.ions import Species, TubeSettings
 
-_MAX_DRIFT_CELLS = 1e6
+_MAX_DRIFT_WINDOWS = 1e6
 _MAX_RELATIVE_SPREAD = 0.1
 _REACH_SIGMAS = 7
 
@@ -73,15 +73,15 @@ class DriftTube:
 def check_drift(settings: TubeSettings, species: Sequence[Species], window_s: float) -> None:
     """Raise `ValueError` for a tube that the model does not describe or could not hold."""
     for ion in species:
-        drift_s = settings.drift_s(ion)
-        if drift_s > _MAX_DRIFT_CELLS * window_s:
+        drift_s, limit_s = settings.drift_s(ion), _MAX_DRIFT_WINDOWS * window_s / len(species)
+        if drift_s > limit_s:
             raise ValueError(
-                f"{ion.name} would drift for {drift_s:.3g} s, and at this clock rate the simulator "
-                f"follows ions for {_MAX_DRIFT_CELLS * window_s:.3g} s; check tube and ccs_a2"
+                f"{ion.name} would drift for {drift_s:.3g} s, and with this clock and sample the "
+                f"simulator follows ions for {limit_s:.3g} s; check tube and ccs_a2"
             )
         if settings.spread_s(ion) > _MAX_RELATIVE_SPREAD * drift_s:
             raise ValueError(
-                f"{ion.name} would diffuse more than it drifts; raise tube.field_v_per_m"
+                f"{ion.name} would spread over much of the tube; raise tube.field_v_per_m"
             )
 
 
