@@ -86,7 +86,9 @@ class TofSignal(Signal[TdcBlock]):
         kept = _MAX_IONS_A_BLOCK / max(expected.sum() + dark, _MAX_IONS_A_BLOCK)
         scan, flight_ns = self._count(*self._draw(expected * kept, dark * kept))
         bins = (flight_ns / settings.bin_ns).astype(np.int64)
-        cells = np.sort((scan * settings.bins + bins)[bins < settings.bins])
+        cells = (scan * settings.bins + bins)[bins < settings.bins]
+        # Narrow integers sort twice as fast.
+        cells = np.sort(cells.astype(np.min_scalar_type(scans * settings.bins)))
         return TdcBlock(
             np.rint(ticks_s[:-1] * 1e9).astype(np.int64),
             markers,
