@@ -111,3 +111,5 @@ class Header(Settings):
     """By role: `gate` and `detector`."""
     source: str | None = None
     """The name of the file that this one was made from."""
+    uimf_parameters: dict[int, dict[str, int | float | str]] = Field(default_factory=dict)
+    """Only in a recording made from UIMF: its parameters by frame, the global ones under 0."""

@@ -1,11 +1,16 @@
-"""What every format offers to a reader."""
+"""What every format offers to a reader, and takes from a writer."""
 
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
-from acqd.frame import Frame, Result
+from pydantic import Field, InstanceOf
+
+from acqd.frame import Frame, Intensities, Result
 from acqd.hal import Program
 from acqd.header import Header, Verdict
+from acqd.settings import Settings
 from acqd.storage.runfile import Event, FrameEntry
 
 
@@ -41,3 +46,34 @@ class Recording(Protocol):
 
     def close(self) -> None:
         return None
+
+
+class Account(Settings):
+    """All of a recording but its frames. A UIMF file from acqd holds it as JSON."""
+
+    header: Header
+    verdict: Verdict
+    reason: str = ""
+    losses: dict[int, str] = Field(default_factory=dict)
+    events: list[Event] = Field(default_factory=list)
+    failures: dict[int, str] = Field(default_factory=dict, exclude=True)
+    programs: list[InstanceOf[Program]] = Field(default_factory=list, exclude=True)
+
+
+@dataclass(frozen=True)
+class Item:
+    """A frame to write: raw, decoded or both. A format that holds only one takes the decoded."""
+
+    entry: FrameEntry
+    raw: Frame | None
+    result: Result | None
+
+    @property
+    def intensities(self) -> Intensities:
+        held = self.result or self.raw
+        assert held is not None
+        return held.intensities
+
+
+Writer: TypeAlias = Callable[[Path, Account, Iterable[Item]], list[str]]
+"""Fills a new file, a frame at a time. Returns warnings of what the format could not hold."""

@@ -1,5 +1,6 @@
 """How one frame was measured. The frames of a UIMF file need not be alike; those of a run are."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import PureWindowsPath
@@ -22,31 +23,36 @@ class Conditions:
 
     @classmethod
     def of(cls, header: Header, number: int) -> "Conditions":
-        values = getattr(header, "uimf_parameters", {}).get(number)
+        values = header.uimf_parameters.get(number)
         return cls(header.axes) if values is None else cls.from_parameters(header.axes, values)
 
     @classmethod
     def typical(cls, header: Header) -> "Conditions":
         """Those of the frame that the header's method and axes describe."""
-        every = (
-            cls.of(header, number) for number in getattr(header, "uimf_parameters", {}) if number
-        )
+        every = (cls.of(header, number) for number in header.uimf_parameters if number)
         return next((found for found in every if found.is_sample), cls(header.axes))
 
     @classmethod
     def from_parameters(cls, shared: Axes, values: dict[str, Any]) -> "Conditions":
-        axes = {
+        axes: dict[str, Any] = {
             "scans": values.get("Scans"),
             "scan_us": positive(values.get("AverageTOFLength", 0) / 1e3),
             "mz_slope_per_us": positive(values.get("CalibrationSlope", 0)),
             "mz_intercept_us": values.get("CalibrationIntercept", 0),
         }
+        if cls(shared).first_scan:
+            axes["drift_zero_us"] = -(axes["scan_us"] or 0.0)
         name = PureWindowsPath(values.get("MultiplexingEncodingSequence", "")).name
         return cls(
             Axes.parse({**dict(shared), **axes}),
             _KINDS.get(values.get("FrameType", 1), "unknown"),
             "" if "continuous" in name.lower() else name,
         )
+
+    @property
+    def first_scan(self) -> int:
+        """The ScanNum of row 0. Where that is 1, drift times begin one scan before the row."""
+        return int(self.axes.drift_zero_us == -(self.axes.scan_us or math.nan))
 
     @property
     def is_sample(self) -> bool:
@@ -58,6 +64,14 @@ class Conditions:
         """The bits, if the name is one of PNNL's."""
         match = re.search(r"(?<!\d)([345])bit", self.sequence_name.lower())
         return PNNL_SEQUENCES[int(match[1])] if match else None
+
+    @property
+    def method(self) -> dict[str, Any] | None:
+        """The table that decodes the frame, if its sequence is known."""
+        if self.sequence is None:
+            return None
+        scans = max(self.axes.scans // len(self.sequence), 1)
+        return {"name": "hadamard", "sequence": self.sequence, "scans_per_element": scans}
 
     def difference(self, other: "Conditions") -> str | None:
         """What keeps two frames from being added. Axes may differ by half a scan or bin."""

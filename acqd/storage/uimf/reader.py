@@ -14,11 +14,10 @@ from uuid import NAMESPACE_OID, uuid5
 from acqd.errors import FileError
 from acqd.frame import Flag, Frame, Intensities, Result
 from acqd.header import Axes, DeviceIdentity, Header, Verdict
-from acqd.storage.recording import Recording
+from acqd.storage.recording import Account, Recording
 from acqd.storage.records import ResultSummary
 from acqd.storage.runfile import Event, FrameEntry
 from acqd.storage.uimf import parameters, schema
-from acqd.storage.uimf.account import Account
 from acqd.storage.uimf.conditions import Conditions, positive
 from acqd.storage.uimf.parameters import Values
 
@@ -93,6 +92,10 @@ class UimfFile(Recording):
             raise ValueError("it holds no frames")
         scans = self._survey_scans(frames)
         logged = "log_entries" in tables and self._logged_demultiplexing()
+        if any(values.get("Decoded") == 1 for values in frames.values()):
+            for values in frames.values():
+                if values["FrameType"] > 2:  # never encoded, so they belong with the results
+                    values["Decoded"] = 1
         origin_min = next(iter(frames.values())).get("StartTime", 0)
         entries = {
             stored: _entry(stored, values, scans[stored], origin_min, logged)
@@ -172,7 +175,7 @@ class UimfFile(Recording):
             run_id=uuid5(NAMESPACE_OID, f"{self._globals} {status.st_size}").hex,
             started=started or datetime.fromtimestamp(status.st_mtime),
             axes=typical.axes,
-            method={"name": "hadamard", "sequence": typical.sequence} if typical.sequence else None,
+            method=typical.method,
             devices={"detector": DeviceIdentity(model=model)} if model else {},
         )
 

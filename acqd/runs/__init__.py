@@ -1,7 +1,7 @@
 """A recording in any format, for notebooks and for the commands that read one."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -9,19 +9,17 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from acqd.decoding import parse_sequence
 from acqd.errors import InputError
 from acqd.frame import Flag, Frame, Intensities, Result, RunningSum
 from acqd.header import Axes, Header, Verdict
-from acqd.methods import Method, parse_method
+from acqd.methods import parse_method
+from acqd.runs.tally import Tally, flag_warnings, left_out_warnings
 from acqd.storage.formats import open_recording
-from acqd.storage.recording import Recording
 from acqd.storage.runfile import FrameEntry
 from acqd.storage.uimf.conditions import Conditions
 
 __all__ = ["Run", "open_run"]
-
-NOT_DECODED = "none"
-"""The decoder's name in the result of a frame that is passed on as it was recorded."""
 
 
 def open_run(path: str | os.PathLike[str], *, sequence: Any = None, weights: Any = None) -> "Run":
@@ -29,22 +27,26 @@ def open_run(path: str | os.PathLike[str], *, sequence: Any = None, weights: Any
 
     `sequence` and `weights` are as for `demultiplex`, and replace those that the file names.
     """
-    return Run(open_recording(Path(path)), {"sequence": sequence, "weights": weights})
+    return Run(Path(path), {"sequence": sequence, "weights": weights})
 
 
 class Run:
-    def __init__(self, recording: Recording, decoding: Mapping[str, Any] = {}) -> None:
+    def __init__(self, path: Path, decoding: Mapping[str, Any] = {}) -> None:
         """`decoding` holds keys of the method to replace. None leaves a key as it is."""
-        self.recording = recording
         self._decoding = {
             key: value.tolist() if isinstance(value, np.ndarray) else value
             for key, value in decoding.items()
             if value is not None
         }
-        if not isinstance(bits := self._decoding.get("sequence", ""), str):
-            self._decoding["sequence"] = "".join(f"{bit:g}" for bit in bits)
+        if "sequence" in self._decoding:
+            bits = parse_sequence(self._decoding["sequence"])
+            if not isinstance(self._decoding["sequence"], str):
+                self._decoding["sequence"] = "".join(map(str, bits))
+        self.track: Callable[[list[int]], Iterable[int]] = iter
+        """Wraps the frame numbers of a long loop. Replace it to show progress."""
         self._known: dict[int, FrameEntry] = {}
         self._settled = False
+        self.recording = open_recording(path)
 
     def close(self) -> None:
         self.recording.close()
@@ -108,22 +110,29 @@ class Run:
         """Decode one of this run's raw frames."""
         return self._decode(frame.intensities, frame.number, 1, None)
 
-    def method(self, number: int, decoder: str | None = None) -> Method | None:
-        """What decodes a frame. None if it is not multiplexed, or the file does not say how."""
-        conditions = Conditions.of(self.header, number)
-        table = dict(self.header.method or {})
+    def method(self, number: int, decoder: str | None = None) -> dict[str, Any] | None:
+        """The `[method]` table that decodes a frame. None if it was not encoded, or none is known."""
+        conditions, table = Conditions.of(self.header, number), self.header.method
         if not conditions.is_sample:
             return None
         if conditions.sequence_name != Conditions.typical(self.header).sequence_name:
-            table = (
-                {"name": "hadamard", "sequence": conditions.sequence} if conditions.sequence else {}
-            )
+            table = conditions.method
         changes = self._decoding | ({"decoder": decoder} if decoder else {})
-        if not table and "sequence" not in changes:
-            return None
-        if changes.get("sequence", table.get("sequence")) != table.get("sequence"):
-            table.pop("weights", None)  # they belong to the other sequence's packets
-        return parse_method({"name": "hadamard"} | table | changes)
+        if table is None:
+            return {"name": "hadamard"} | changes if "sequence" in changes else None
+        if "sequence" not in table:
+            # Such a method is linear, if it encodes anything, and has nothing to choose.
+            if changes and changes != {"decoder": "inverse"}:
+                raise InputError(
+                    f"{self.path} was acquired by the method '{table.get('name')}', "
+                    f"which has no choice of {' or '.join(changes)}"
+                )
+            return table
+        if "sequence" in changes and not np.array_equal(
+            parse_sequence(changes["sequence"]), parse_sequence(table["sequence"])
+        ):
+            table = table | {"weights": None}  # they belong to the other sequence's packets
+        return table | changes
 
     def left_out(self) -> dict[int, str]:
         """The frames that sums leave out unless they are asked for, each with the reason."""
@@ -137,20 +146,33 @@ class Run:
     def raw_sum(self, frames: Iterable[int] | None = None) -> Intensities:
         """The sum of raw frames: those given, or all but `left_out()`."""
         total = RunningSum()
-        for number in self._summable(frames)[0]:
+        for number in self.track(self.summable(frames)[0]):
             total.add(self.raw(number).intensities)
         return total.total()
 
+    def decoded_sum(self, frames: Iterable[int] | None = None) -> Result:
+        """The sum of frames that were each decoded alone. `result()` finds weaker ions."""
+        numbers, warnings = self.summable(frames)
+        total, tally = RunningSum(), Tally()
+        for number in self.track(numbers):
+            result = self.decoded(number)
+            total.add(result.intensities)
+            tally.add(number, result)
+        warnings += tally.warnings
+        return Result(
+            total.total(), tally.decoder, tally.unassigned, tally.weights, tuple(warnings)
+        )
+
     def result(self, decoder: str | None = None, frames: Iterable[int] | None = None) -> Result:
-        """The decoded sum of the raw frames, or the sum of decoded ones where there are no raw."""
-        numbers, warnings = self._summable(frames)
+        """The decoded sum of the raw frames, or `decoded_sum()` where there are no raw ones."""
+        chosen = None if frames is None else list(frames)
+        numbers, warnings = self.summable(chosen)
         if all(self._known[number].total is not None for number in numbers):
             result = self._decode(self.raw_sum(numbers), numbers[0], len(numbers), decoder)
-        elif decoder or self._decoding:
+            return replace(result, warnings=(*warnings, *result.warnings))
+        if decoder or self._decoding:
             raise InputError(f"{self.path} is already demultiplexed, and holds no raw frames")
-        else:
-            result = self._sum_of_decoded(numbers)
-        return replace(result, warnings=(*warnings, *result.warnings))
+        return self.decoded_sum(chosen)
 
     def trace(
         self, mz: float | None = None, width: float = 0.5, of: "Intensities | None" = None
@@ -169,15 +191,12 @@ class Run:
             return entry
         raise InputError(f"{self.path} holds no frame {number}")
 
-    def _summable(self, frames: Iterable[int] | None) -> tuple[list[int], list[str]]:
-        """The frames to add up, and what to say about them."""
+    def summable(self, frames: Iterable[int] | None = None) -> tuple[list[int], list[str]]:
+        """The frames that a sum takes, and warnings about them. Unlike frames are refused."""
         entries = self.entries
         left_out = self.left_out() if frames is None else {}
         numbers = [n for n in (entries if frames is None else frames) if n not in left_out]
-        warnings = [
-            f"left out {count_frames([n for n in left_out if left_out[n] == reason])}: {reason}"
-            for reason in dict.fromkeys(left_out.values())
-        ]
+        warnings = left_out_warnings(left_out)
         if not numbers:
             raise InputError("; ".join([f"{self.path} holds no frames to add up", *warnings]))
         first = Conditions.of(self.header, numbers[0])
@@ -189,33 +208,12 @@ class Run:
                     f"{self.path}: frames {numbers[0]} and {number} differ in {difference}, "
                     "so they cannot be added; choose frames that are alike"
                 )
-        for flag in Flag:
-            if flagged := [n for n in numbers if flag in entries[n].flags]:
-                warnings.append(f"includes {count_frames(flagged)} flagged {flag.names()[0]}")
-        return numbers, warnings
+        return numbers, warnings + flag_warnings(entries[number] for number in numbers)
 
     def _decode(self, raw: Intensities, number: int, terms: int, decoder: str | None) -> Result:
-        method, axes = self.method(number, decoder), self.frame_axes(number)
-        if method is None:
-            return Result(raw, NOT_DECODED, warnings=("not decoded: no sequence is known",))
+        table, axes = self.method(number, decoder), self.frame_axes(number)
+        if table is None:
+            return Result(raw, "none", warnings=("not decoded: no sequence is known",))
         if axes.clip_level is not None:
             axes = axes.model_copy(update={"clip_level": axes.clip_level * terms})
-        return method.decode(raw, axes)
-
-    def _sum_of_decoded(self, numbers: list[int]) -> Result:
-        total, unassigned, warnings = RunningSum(), 0.0, dict[str, None]()
-        for number in numbers:
-            result = self.decoded(number)
-            total.add(result.intensities)
-            unassigned += result.unassigned
-            warnings = warnings or dict.fromkeys(result.warnings)
-        weights = result.weights if len(numbers) == 1 else None
-        return Result(total.total(), result.decoder, unassigned, weights, tuple(warnings))
-
-
-def count_frames(numbers: list[int]) -> str:
-    """For a message: "frame 3", or "12 frames (3, 4, 9, 10, 11, ...)"."""
-    if len(numbers) == 1:
-        return f"frame {numbers[0]}"
-    listed = ", ".join(map(str, numbers[:5])) + (", ..." if len(numbers) > 5 else "")
-    return f"{len(numbers)} frames ({listed})"
+        return parse_method(table).decode(raw, axes)

@@ -1,0 +1,181 @@
+"""`acqd info`, `demux` and `export`."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from acqd.cli.options import AsJson, Force
+from acqd.errors import AcqdError
+
+if TYPE_CHECKING:
+    from acqd.offline.convert import Job, Report, Track
+
+app = typer.Typer()
+
+Frames = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Take only these frames, as in 1,5-9,20-.")
+]
+
+
+class Format(StrEnum):
+    ACQ = "acq"
+    UIMF = "uimf"
+    CSV = "csv"
+    MZML = "mzML"
+
+
+@app.command()
+def info(
+    file: Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")],
+    as_json: AsJson = False,
+) -> None:
+    """Show what a file holds, and how its run went."""
+    from acqd.cli import console
+    from acqd.offline.info import describe
+    from acqd.offline.summaries import info_fields
+    from acqd.runs import open_run
+
+    with open_run(file) as run:
+        facts = describe(run)
+    if as_json:
+        console.print_json(facts)
+        return
+    console.print_fields(info_fields(facts))
+    for warning in facts["warnings"]:
+        console.warn(warning)
+
+
+@app.command()
+def demux(
+    inputs: Annotated[
+        list[Path], typer.Argument(metavar="INPUT...", help=".acq, UIMF or CSV files, or folders.")
+    ],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", help="An .acq, .uimf, .csv or .mzML file; for many inputs, a folder."
+        ),
+    ],
+    sequence: Annotated[
+        str | None,
+        typer.Option(
+            metavar="BITS",
+            help="Bits, maximal-7, legendre-127 or a file. Needed where the input names none.",
+        ),
+    ] = None,
+    decoder: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="inverse, validated or poisson. By default the run's own, or else poisson for "
+            "counts and inverse for signed signals.",
+        ),
+    ] = None,
+    weights: Annotated[
+        str | None,
+        typer.Option(
+            metavar="auto|LIST",
+            help="Packet sizes: auto to estimate them, equal, one number for each 1, or a file.",
+        ),
+    ] = None,
+    frames: Frames = None,
+    to: Annotated[
+        Format | None,
+        typer.Option(
+            "--format",
+            case_sensitive=False,
+            help="Of the files in an output folder. By default each input's own.",
+        ),
+    ] = None,
+    cores: Annotated[
+        int | None, typer.Option("--jobs", min=1, help="Cores to use. By default all.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Decode multiplexed files. Run it again to resume an interrupted folder."""
+    from acqd.offline import campaign, convert, options, pools
+
+    pools.exit_on_sigterm()
+    cores = cores or pools.usable_cores()
+    decoding = options.decoding_options(sequence, decoder, weights)
+    job = convert.Job(inputs[0], output, force, options.frames_option(frames), decoding)
+    if len(inputs) > 1 or inputs[0].is_dir() or output.is_dir() or to:
+        _run_campaign(campaign.plan(inputs, job, to and f".{to}"), cores, scheduler)
+    elif scheduler is not None:
+        _run_campaign([job], cores, scheduler)
+    else:
+        with _frame_progress("decoding") as track:
+            report = convert.demux(replace(job, threads=cores), track)
+        _print_report(job, report)
+
+
+@app.command()
+def export(
+    source: Annotated[Path, typer.Argument(metavar="INPUT", help="An .acq, UIMF or CSV file.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="An .acq, .uimf, .csv or .mzML file.")
+    ],
+    raw: Annotated[
+        bool, typer.Option("--raw", help="Write the raw frames, not the decoded ones.")
+    ] = False,
+    frames: Frames = None,
+    force: Force = False,
+) -> None:
+    """Convert a file to another format, without decoding it again."""
+    from acqd.offline import convert, options, pools
+
+    pools.exit_on_sigterm()
+    job = convert.Job(source, output, force, options.frames_option(frames))
+    with _frame_progress("exporting") as track:
+        report = convert.export(job, raw, track)
+    _print_report(job, report)
+
+
+@contextmanager
+def _frame_progress(doing: str) -> Iterator["Track"]:
+    from acqd.cli.console import progress_bars
+
+    def track(numbers: list[int]) -> Iterable[int]:
+        return bars.track(numbers, description=doing)
+
+    with progress_bars() as bars:
+        yield track
+
+
+def _print_report(job: "Job", report: "Report") -> None:
+    from acqd.cli import console
+    from acqd.offline.summaries import report_fields
+
+    console.print_fields(report_fields(job, report))
+    for warning in report.warnings:
+        console.warn(warning)
+
+
+def _run_campaign(jobs: list["Job"], cores: int, scheduler: str | None) -> None:
+    from acqd.cli import console
+    from acqd.offline.campaign import run_campaign
+    from acqd.offline.summaries import outcome_line
+
+    failed: list[str] = []
+    kept = 0
+    with console.progress_bars() as bars, closing(run_campaign(jobs, cores, scheduler)) as outcomes:
+        for outcome in bars.track(outcomes, len(jobs), description="decoding"):
+            if outcome.error is not None:
+                failed.append(outcome.job.source.name)
+                console.err.print(outcome_line(outcome), style="red", soft_wrap=True)
+                continue
+            print(outcome_line(outcome), flush=True)
+            kept += outcome.report is None
+            for warning in outcome.report.warnings if outcome.report else ():
+                console.warn(f"{outcome.job.source}: {warning}")
+    print(f"{len(jobs) - kept - len(failed)} decoded, {kept} already done, {len(failed)} failed")
+    if failed:
+        raise AcqdError(f"could not decode {', '.join(sorted(failed))}")

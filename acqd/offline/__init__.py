@@ -1,0 +1,1 @@
+"""Work on stored files: describing, decoding and converting them, one or many."""

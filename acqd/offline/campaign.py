@@ -1,0 +1,138 @@
+"""Decodes many files. Outputs appear whole, so the output folder is the record of what is done."""
+
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Executor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from acqd.errors import AcqdError, FileError, InputError
+from acqd.offline.convert import Job, Report, choose_frames, demux, demux_account
+from acqd.offline.pools import dask_pool, local_pool
+from acqd.runs import Run
+from acqd.storage.formats import WRITERS
+
+_IN_FOLDERS = (".acq", ".uimf", ".csv", ".tsv")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """With neither a report nor an error, the output was there already."""
+
+    job: Job
+    report: Report | None = None
+    error: str | None = None
+
+
+def plan(inputs: Sequence[Path], template: Job, suffix: str | None) -> list[Job]:
+    """A job like `template` for each file, with an output of the same name in its output folder."""
+    folder = template.output
+    if folder.is_file() or (folder.suffix.lower() in WRITERS and not folder.is_dir()):
+        raise InputError(f"with several inputs, -o names a folder, and {folder} is a file's name")
+    sources = {source.resolve(): source for path in inputs for source in _files(path)}
+    jobs: dict[str, Job] = {}
+    for source in sources.values():
+        own = source.suffix if source.suffix.lower() in WRITERS else ".csv"
+        output = folder / (source.stem + (suffix or own))
+        if output.resolve() in sources:
+            raise InputError(f"{output} would replace an input; choose another output folder")
+        # Names that differ only in case are one file on Windows and macOS.
+        if other := jobs.get(output.name.casefold()):
+            raise InputError(f"{other.source} and {source} would both be written to {output}")
+        jobs[output.name.casefold()] = replace(template, source=source, output=output)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot create {folder}: {error.strerror}") from error
+    return list(jobs.values())
+
+
+def run_campaign(
+    jobs: Sequence[Job], cores: int, scheduler: str | None
+) -> Generator[Outcome, None, None]:
+    """Outcomes as they come. A bad file stops no other."""
+    if scheduler is not None:
+        anywhere = [
+            replace(j, source=j.source.absolute(), output=j.output.absolute()) for j in jobs
+        ]
+        with dask_pool(scheduler) as pool:
+            yield from _outcomes(pool, anywhere, [])
+        return
+    processes = min(cores, len(jobs))
+    shared = [replace(job, threads=cores // processes) for job in jobs]
+    while shared:
+        unfinished: list[Job] = []
+        with local_pool(processes) as pool:
+            yield from _outcomes(pool, shared, unfinished)
+        # A dead process fails every job in its pool. Those under way are tried again, each alone.
+        unfinished.sort(key=shared.index)
+        suspects, shared = unfinished[:processes], unfinished[processes:]
+        for job in suspects:
+            died: list[Job] = []
+            with local_pool(1) as pool:
+                yield from _outcomes(pool, [job], died)
+            if died:
+                yield Outcome(job, error="the process that decoded it died, perhaps out of memory")
+
+
+def attempt(job: Job) -> Outcome:
+    try:
+        if job.output.exists() and not job.force:
+            _require_done(job)
+            return Outcome(job)
+        return Outcome(job, demux(job))
+    except (AcqdError, OSError) as error:
+        return Outcome(job, error=str(error))
+
+
+def _outcomes(pool: Executor, jobs: Sequence[Job], unfinished: list[Job]) -> Iterator[Outcome]:
+    futures = {}
+    for job in jobs:
+        try:
+            futures[pool.submit(attempt, job)] = job
+        except BrokenProcessPool:
+            unfinished.append(job)
+    for future in as_completed(futures):
+        job = futures.pop(future)
+        error = (
+            ConnectionError("the scheduler is gone") if future.cancelled() else future.exception()
+        )
+        if isinstance(error, BrokenProcessPool):
+            unfinished.append(job)
+        elif error is not None:
+            yield Outcome(job, error=f"{type(error).__name__}: {error}")
+        else:
+            yield future.result()
+
+
+def _files(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    found = [file for file in sorted(path.iterdir()) if file.suffix.lower() in _IN_FOLDERS]
+    found = [file for file in found if not file.name.startswith(".") and not file.is_dir()]
+    if not found:
+        raise FileError(f"{path} holds no files that end in {', '.join(_IN_FOLDERS)}")
+    return found
+
+
+def _require_done(job: Job) -> None:
+    """Raises unless the output could be this job's. CSV and mzML show only their age."""
+    if job.output.suffix.lower() in (".acq", ".uimf"):
+        with Run(job.source, job.decoding) as run:
+            numbers = choose_frames(run, job)[0]
+            wanted = demux_account(run, numbers).header
+        try:
+            with Run(job.output) as made:
+                decoded = [number for number, entry in made.entries.items() if entry.result]
+                found = (made.header.run_id, made.header.method, decoded)
+        except FileError as error:
+            raise FileError(f"{error}; use --force to replace it") from error
+        is_done = found == (wanted.run_id, wanted.method, numbers)
+    else:
+        status = job.output.stat()
+        is_done = status.st_size > 0 and status.st_mtime >= job.source.stat().st_mtime
+    if not is_done:
+        raise FileError(
+            f"{job.output} already exists, but was not made from this input with these "
+            "settings; use --force to replace it"
+        )

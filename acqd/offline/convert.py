@@ -1,0 +1,216 @@
+"""Makes one file of another: `demux` decodes its raw frames, and `export` copies what it holds."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from acqd.errors import InputError
+from acqd.frame import Frame, Result
+from acqd.header import Header
+from acqd.methods import parse_method
+from acqd.runs import Run
+from acqd.runs.tally import Tally, count_frames, flag_warnings, left_out_warnings
+from acqd.storage.formats import check_output, write_recording
+from acqd.storage.recording import Account, Item
+from acqd.storage.uimf.conditions import Conditions
+
+Track: TypeAlias = Callable[[list[int]], Iterable[int]]
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Path
+    output: Path
+    force: bool = False
+    frames: tuple[range, ...] | None = None
+    decoding: Mapping[str, Any] = field(default_factory=dict)
+    """Keys of the source's method to replace."""
+    threads: int = 1
+
+    @property
+    def sums(self) -> bool:
+        """A CSV file holds one frame."""
+        return self.output.suffix.lower() == ".csv"
+
+    @property
+    def keeps_raw(self) -> bool:
+        """Only an .acq file holds a frame both raw and decoded."""
+        return self.output.suffix.lower() == ".acq"
+
+
+@dataclass(frozen=True)
+class Report:
+    frames: int
+    tally: Tally
+    """Of the decoded frames that were written."""
+    warnings: list[str]
+
+
+def demux(job: Job, track: Track = iter) -> Report:
+    check_output(job.output, job.source, job.force)
+    with Run(job.source, job.decoding) as run:
+        run.track = track
+        numbers, warnings = choose_frames(run, job)
+        account = demux_account(run, numbers)
+        if job.sums:
+            items: Iterable[Item] = [Item(run.entries[numbers[0]], None, run.result(None, numbers))]
+        else:
+            warnings += flag_warnings(map(run.entries.__getitem__, numbers))
+            items = _decode_each(run, numbers, job.threads)
+        return _write(job, account, items, len(numbers), warnings)
+
+
+def export(job: Job, raw: bool = False, track: Track = iter) -> Report:
+    """The decoded frames, or the raw ones if they are asked for or are all there is."""
+    check_output(job.output, job.source, job.force)
+    with Run(job.source) as run:
+        run.track = track
+        numbers, warnings = choose_frames(run, job)
+        entries = run.entries
+        decoded = not raw and any(entries[number].result for number in numbers)
+        if raw or not job.keeps_raw:
+            held = [
+                n
+                for n in numbers
+                if (entries[n].result if decoded else entries[n].total) is not None
+            ]
+            if not held:
+                raise InputError(f"{job.source} is already demultiplexed, and holds no raw frames")
+            if missing := sorted(set(numbers) - set(held)):
+                kind = "not decoded" if decoded else "no raw data"
+                warnings.append(f"left out {count_frames(missing)}: {kind}")
+            numbers = held
+        if not (job.sums and decoded):  # a decoded sum says so itself
+            warnings += flag_warnings(entries[number] for number in numbers)
+        account = _account(run, numbers, run.recording.failures() if decoded else {})
+        items = _sum(run, numbers, decoded) if job.sums else _copy_each(run, numbers, decoded, job)
+        return _write(job, account, items, len(numbers), warnings)
+
+
+def choose_frames(run: Run, job: Job) -> tuple[list[int], list[str]]:
+    """The frames that a job takes from a run, and warnings about the rest."""
+    numbers = [n for n in run.entries if not job.frames or any(n in span for span in job.frames)]
+    if not numbers:
+        which = "none of the frames asked for" if run.entries else "no frames"
+        raise InputError(f"{run.path} holds {which}")
+    warnings = []
+    if run.verdict is None:
+        warnings.append(f"the run is still being acquired: took its frames up to {numbers[-1]}")
+    if losses := run.recording.losses():
+        warnings.append(f"the run lost {count_frames(list(losses))}")
+    if job.sums and not job.frames:
+        warnings += left_out_warnings(run.left_out())
+        numbers = run.summable()[0]
+    if job.keeps_raw:
+        scans = run.frame_axes(_typical(run, numbers)).scans
+        conditions = ((n, Conditions.of(run.header, n)) for n in numbers)
+        if odd := [n for n, c in conditions if not c.is_sample and c.axes.scans != scans]:
+            warnings.append(f"left out {count_frames(odd)}: calibration or prescan of another size")
+            numbers = [number for number in numbers if number not in odd]
+    return numbers, warnings
+
+
+def demux_account(run: Run, numbers: list[int]) -> Account:
+    """That of the output. Raises `InputError` unless the frames can be decoded."""
+    entries, typical = run.entries, _typical(run, numbers)
+    if any(entries[number].total is None for number in numbers):
+        raise InputError(
+            f"{run.path} is already demultiplexed, and holds no raw frames to decode; "
+            "`acqd export` converts it"
+        )
+    # Frames that name no sequence are passed on, but only beside frames that are decoded.
+    for number in numbers if run.header.uimf_parameters else [typical]:
+        conditions = Conditions.of(run.header, number)
+        named = conditions.sequence_name if conditions.is_sample else ""
+        if (named or number == typical) and run.method(number) is None:
+            says = f"names the unknown sequence {named!r}" if named else "names no sequence"
+            raise InputError(f"{run.path} {says}; if it is multiplexed, give one with --sequence")
+    parse_method(run.method(typical) or {})
+    return _account(run, numbers, failures={})
+
+
+def _typical(run: Run, numbers: list[int]) -> int:
+    return next((n for n in numbers if Conditions.of(run.header, n).is_sample), numbers[0])
+
+
+def _account(run: Run, numbers: list[int], failures: dict[int, str]) -> Account:
+    recording, typical, chosen = run.recording, _typical(run, numbers), {0, *numbers}
+    header: Header = run.header.model_copy(
+        update={
+            "axes": run.frame_axes(typical),
+            "method": run.method(typical),
+            "source": run.path.name.encode(errors="replace").decode(),
+            "uimf_parameters": {n: v for n, v in run.header.uimf_parameters.items() if n in chosen},
+        }
+    )
+    verdict, reason = recording.verdict()
+    return Account.parse(
+        {
+            "header": header,
+            "verdict": verdict or "interrupted",
+            "reason": reason if verdict else "copied while it was being acquired",
+            "losses": recording.losses(),
+            "events": recording.events(),
+            "failures": {number: cause for number, cause in failures.items() if number in chosen},
+            "programs": recording.programs(),
+        },
+        str(run.path),
+    )
+
+
+def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[Item]:
+    """In order, with no more frames in memory than keep the threads busy."""
+    entries = run.entries
+    waiting: deque[tuple[Frame, Future[Result]]] = deque()
+
+    def oldest() -> Item:
+        frame, decoding = waiting.popleft()
+        try:
+            return Item(entries[frame.number], frame, decoding.result())
+        except InputError as error:
+            where = f"{run.path}, frame {frame.number}" if len(entries) > 1 else run.path
+            raise InputError(f"{where}: {error}") from error
+
+    with ThreadPoolExecutor(threads) as pool:
+        for number in run.track(numbers):
+            frame = run.raw(number)
+            waiting.append((frame, pool.submit(run.decode, frame)))
+            if len(waiting) >= threads:
+                yield oldest()
+        while waiting:
+            yield oldest()
+
+
+def _copy_each(run: Run, numbers: list[int], decoded: bool, job: Job) -> Iterator[Item]:
+    entries = run.entries
+    for number in run.track(numbers):
+        entry = entries[number]
+        result = run.decoded(number) if decoded and entry.result else None
+        wants_raw = entry.total is not None and (result is None or job.keeps_raw)
+        yield Item(entry, run.raw(number) if wants_raw else None, result)
+
+
+def _sum(run: Run, numbers: list[int], decoded: bool) -> list[Item]:
+    if decoded:
+        result = run.decoded_sum(numbers)
+        return [Item(run.entries[numbers[0]], None, result)]
+    total = run.raw_sum(numbers)
+    return [Item(run.entries[numbers[0]], Frame(numbers[0], total), None)]
+
+
+def _write(
+    job: Job, account: Account, items: Iterable[Item], frames: int, warnings: list[str]
+) -> Report:
+    tally = Tally()
+
+    def tallied() -> Iterator[Item]:
+        for item in items:
+            if item.result is not None:
+                tally.add(item.entry.number, item.result)
+            yield item
+
+    written = write_recording(job.output, account, tallied(), job.force)
+    return Report(frames, tally, warnings + tally.warnings + written)

@@ -1,0 +1,114 @@
+"""What `info`, `demux` and `export` print for people."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from acqd.runs.tally import count_frames
+
+if TYPE_CHECKING:
+    from acqd.offline.campaign import Outcome
+    from acqd.offline.convert import Job, Report
+
+_MOST_WEIGHTS = 128
+
+
+def report_fields(job: "Job", report: "Report") -> dict[str, Any]:
+    tally = report.tally
+    frames = f"{report.frames} {'decoded' if tally.frames else 'raw'} frame"
+    frames += ("s, summed" if job.sums else "s") * (report.frames > 1)
+    fields = {"wrote": f"{job.output} ({frames})"}
+    if tally.frames:
+        fields |= _decoding(tally.decoder, tally.assigned, tally.unassigned, tally.weights)
+    return fields
+
+
+def outcome_line(outcome: "Outcome") -> str:
+    job, report = outcome.job, outcome.report
+    if outcome.error is not None:
+        names_it = str(job.source) in outcome.error
+        return f"acqd: error: {'' if names_it else f'{job.source}: '}{outcome.error}"
+    if report is None:
+        return f"kept {job.output}, which is already done"
+    return "; ".join(f"{name} {value}" for name, value in report_fields(job, report).items())
+
+
+def info_fields(facts: dict[str, Any]) -> dict[str, Any]:
+    """Of what `describe` returns."""
+    verdict, method, tube = facts["verdict"], facts["method"], facts["drift_tube"]
+    fields = {
+        "file": facts["path"],
+        "made from": facts["source"],
+        "started": facts["started"][:19].replace("T", " ")
+        + " UTC" * facts["started"].endswith("Z"),
+        "verdict": ": ".join(filter(None, [verdict or "still being acquired", facts["reason"]])),
+        "frames": "{frames} stored, {decoded} decoded, {lost} lost".format(**facts),
+        "duration": f"{facts['duration_s']:.4g} s" if facts["duration_s"] else None,
+        "lost": _by_cause(facts["losses"]),
+        "not decoded": _by_cause(facts["failures"]),
+        "flagged": "; ".join(f"{count_frames(n)}: {flag}" for flag, n in facts["flagged"].items()),
+        "frame size": _size(facts["axes"]),
+        "method": _method(method) if method else "not named in the file",
+        "raw total": None if facts["raw_total"] is None else _amount(facts["raw_total"]),
+    }
+    if facts["decoded"]:
+        fields |= _decoding(*(facts[k] for k in ("decoder", "assigned", "unassigned", "weights")))
+    sample = facts["sample"]
+    fields |= {"sample": sample["name"], "operator": sample["operator"], "notes": sample["notes"]}
+    if tube:
+        layout = "{length_m:g} m, {field_v_per_m:g} V/m, {pressure_torr:g} Torr {gas}, {temperature_k:g} K"
+        fields["drift tube"] = layout.format(**tube)
+    for role, device in facts["devices"].items():
+        parts = (device["model"], device["serial"], "(simulated)" * device["simulated"])
+        fields[role] = " ".join(filter(None, parts))
+    return {name: _printable(value) for name, value in fields.items() if value}
+
+
+def _decoding(
+    decoder: str, assigned: float, unassigned: float, weights: Sequence[float] | None
+) -> dict[str, str]:
+    if decoder == "unknown":  # another tool's result, which does not say what it left out
+        return {"decoded total": _amount(assigned)}
+    fields, total = {"decoder": decoder}, assigned + unassigned
+    for name, amount in (("assigned", assigned), ("unassigned", unassigned)):
+        share = f" ({amount / total:z.1%})" if total > 0 else ""
+        fields[name] = _amount(amount) + share.replace("%", " %")
+    if weights:
+        listed = " ".join(f"{weight:.2f}" for weight in weights[:_MOST_WEIGHTS])
+        fields["weights"] = listed + " ..." * (len(weights) > _MOST_WEIGHTS)
+    return fields
+
+
+def _amount(amount: float) -> str:
+    return f"{amount:,.0f}" if abs(amount) >= 1e3 else f"{amount:z.4g}"
+
+
+def _by_cause(causes: list[dict[str, Any]]) -> str:
+    frames: dict[str, list[int]] = {}
+    for row in causes:
+        frames.setdefault(row["cause"], []).append(row["frame"])
+    return "; ".join(f"{count_frames(numbers)}: {cause}" for cause, numbers in frames.items())
+
+
+def _size(axes: dict[str, Any]) -> str:
+    if axes["frequency_hz"]:
+        size = f"{axes['scans']:,} frequencies"
+    else:
+        size = f"{axes['scans']:,} scans" + (
+            f" of {axes['scan_us']:g} us" if axes["scan_us"] else ""
+        )
+    if axes["bins"]:
+        size += f", {axes['bins']:,} bins" + (
+            f" of {axes['bin_ns']:g} ns" if axes["bin_ns"] else ""
+        )
+    return size
+
+
+def _method(method: dict[str, Any]) -> str:
+    settings = {key: str(value) for key, value in method.items() if value and key != "name"}
+    shown = [f"{key} {text[:63]}{'...' * (len(text) > 63)}" for key, text in settings.items()]
+    return ", ".join([str(method.get("name")), *shown])
+
+
+def _printable(value: object) -> str:
+    """A note from a file must not steer the terminal."""
+    return "".join(char if char.isprintable() else " " for char in str(value))

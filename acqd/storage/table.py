@@ -1,0 +1,245 @@
+"""Finds the numbers in delimited text, whatever its separator, decimal mark and titles."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acqd.errors import InputError
+
+MAX_CELLS = 2**22
+
+_GROUPING = " '\u00a0\u202f\u2019"
+_NUMBER = re.compile(
+    rf"[-+\u2212]?(?:(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}}){{1,9}}|\d{{1,400}})(?:[.,]\d{{0,400}})?"
+    r"|[.,]\d{1,400})(?:[eE][-+\u2212]?\d{1,4})?|[-+]?(?i:nan|inf)",
+    re.ASCII,
+)
+_ONE_GROUP = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+"""Either a decimal or a number of thousands."""
+_ONE_COLUMN = "\x1f"
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    """Empty where the file has no header."""
+    values: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[Column]
+    """Those that hold numbers."""
+    lines: list[int]
+    """Where each row stands in the file."""
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+def parse_table(text: str) -> Table:
+    """Raises `InputError`, naming the line, for anything that could be read in two ways."""
+    if max(map(text.count, ",;\t|")) + text.count("\n") > MAX_CELLS:
+        raise InputError(f"it is too large: the limit is {MAX_CELLS} cells")
+    numbered = enumerate(text.split("\n"), 1)
+    lines = [_Line(number, line) for number, line in numbered if line.strip(" \t,;|\"'\u00a0")]
+    separator = _separator(lines)
+    header, cells, numbers = _split(lines, separator)
+    mark = _decimal_mark(cells)
+    columns = [
+        Column(name, _convert(column, numbers, mark, separator))
+        for name, column in zip(header, cells, strict=True)
+    ]
+    return Table(columns, numbers)
+
+
+def is_axis(values: NDArray[np.float64]) -> bool:
+    """Whether a column could count or time the rows: it runs one way, or has even steps."""
+    steps, sorted_steps = np.diff(values), np.diff(np.sort(values))
+    one_way = (steps >= 0).all() or (steps <= 0).all()
+    return bool(one_way or 0 < sorted_steps.max() < 1.1 * sorted_steps.min())
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    else:
+        cells = line.split(separator, MAX_CELLS)
+    return [cell.strip() for cell in cells if cell or separator != " "]
+
+
+def _separator(lines: list[_Line]) -> str:
+    data = [line.text for line in lines if not _is_comment(line) and re.search(r"\d", line.text)]
+    sample = [line[:2000] for line in data[:: len(data) // 200 + 1]]
+    for separator in ";\t|":
+        if sum(separator in line.strip() for line in sample) > len(sample) / 2:
+            return separator
+
+    def share_of_numbers(separator: str) -> float:
+        cells = [cell for line in sample for cell in _cells(line, separator) if cell]
+        return sum(map(_is_number, cells)) / max(len(cells), 1)
+
+    spaced = sum(len(_cells(line, " ")) > 1 for line in sample) > len(sample) / 2
+    if spaced and share_of_numbers(" ") >= share_of_numbers(","):
+        return " "
+    return _ONE_COLUMN if _commas_are_in_numbers(lines) else ","
+
+
+def _commas_are_in_numbers(lines: list[_Line]) -> bool:
+    """`12,5` is two columns, or one with a decimal comma."""
+    wholes, fractions, first = [], [], None
+    for place, line in enumerate(lines):
+        text = line.text.strip()
+        if match := re.fullmatch(r"([-+\u2212]?\d{1,400})(?:,(\d{1,400}(?:[eE][-+]?\d+)?))?", text):
+            first = place if first is None else first
+            wholes.append(float(match[1].replace("\u2212", "-")))
+            fractions.append(match[2])
+        elif "," in text and all(map(_is_number, _cells(text, ","))):
+            return False
+    paired = [whole for whole, fraction in zip(wholes, fractions, strict=True) if fraction]
+    if first is None or not paired:
+        return False
+    above = _cells(lines[first - 1].text, ",") if first else []
+    if len(above) == 2 or (
+        len(set(paired)) == len(paired) > len(wholes) / 2 and is_axis(np.array(paired))
+    ):
+        return False
+    widths = {len(fraction or "") for fraction in fractions}
+    if 0 in widths or len(widths) == 1 or any(re.match(r"0\d|\d+[eE]", f) for f in fractions):
+        return True
+    if above and all(fraction == "0" or fraction[-1] != "0" for fraction in fractions):
+        return True
+    raise InputError(
+        f"line {lines[first].number}: {lines[first].text!r:.40} is ambiguous: two columns whose "
+        "first does not count the rows, or one with a decimal comma; use decimal points, "
+        "or add a header that names both columns"
+    )
+
+
+def _split(lines: list[_Line], separator: str) -> tuple[list[str], list[list[str]], list[int]]:
+    """The names and cells of the columns that hold numbers, and the line of each row."""
+    data = [line for line in lines if not _is_comment(line)]
+    layouts = Counter(places for _, _, places in _rows(data[:: len(data) // 999 + 1], separator))
+    del layouts[()]
+    if not layouts:
+        raise InputError("it holds no rows of numbers")
+    layout = max(layouts, key=lambda places: (layouts[places], len(places)))
+    columns: list[list[str]] = [[] for _ in layout]
+    numbers: list[int] = []
+    titles, footer = [], None
+    for line, cells, places in _rows(lines, separator):
+        if places == layout and not _is_comment(line):
+            if footer:
+                raise _bad_row(footer, len(layout))
+            if (len(numbers) + 1) * len(layout) > MAX_CELLS:
+                raise InputError(f"it is too large: the limit is {MAX_CELLS} cells")
+            numbers.append(line.number)
+            for column, place in zip(columns, layout, strict=True):
+                column.append(cells[place])
+        elif not numbers:
+            titles = [*titles[-1:], cells]
+        elif layout[0] in places:
+            raise _bad_row(line, len(layout))
+        elif not _is_comment(line):
+            footer = footer or line
+    return _names(titles, layout), columns, numbers
+
+
+def _rows(
+    lines: Iterable[_Line], separator: str
+) -> Iterator[tuple[_Line, list[str], tuple[int, ...]]]:
+    """Each line with its cells, and the places of those that are numbers."""
+    for line in lines:
+        cells = _cells(line.text, separator)
+        if _is_comment(line):
+            yield line, _cells(line.text.lstrip("#%/ "), separator), ()
+        else:
+            yield line, cells, tuple(n for n, cell in enumerate(cells) if _is_number(cell))
+
+
+def _names(titles: list[list[str]], layout: tuple[int, ...]) -> list[str]:
+    """From the last title, if it has a cell for each column. A row of units joins the one above."""
+    if not titles or len(titles[-1]) <= layout[-1]:
+        return [""] * len(layout)
+    rows = [cells for cells in titles if len(cells) == len(titles[-1]) > 1] or titles[-1:]
+    if not all(re.fullmatch(r"[(\[].*[)\]]|.{0,2}", cell) for cell in rows[-1][:1]):
+        rows = rows[-1:]
+    return [" ".join(cells[place] for cells in rows).strip() for place in layout]
+
+
+def _bad_row(line: _Line, columns: int) -> InputError:
+    return InputError(
+        f"line {line.number}: {line.text!r:.60} does not fit the other rows, "
+        f"which hold {columns} number{'s' * (columns > 1)} each"
+    )
+
+
+def _decimal_mark(columns: list[list[str]]) -> str | None:
+    """The mark that some cell shows to be decimal. None if each could group thousands."""
+    for cell in (cell for column in columns for cell in column):
+        marks = re.findall("[.,]", cell)
+        if len(marks) > 1 and len(set(marks)) == 1:
+            return "." if marks[0] == "," else ","
+        if marks and not _ONE_GROUP.fullmatch(cell):
+            return str(marks[-1])
+    return None
+
+
+def _convert(
+    cells: list[str], lines: list[int], mark: str | None, separator: str
+) -> NDArray[np.float64]:
+    mark = mark or _assumed_mark(cells, lines, separator)
+    other = "," if mark == "." else "."
+    grouped = re.compile(rf"[-+\u2212]?[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+(?:[{mark}]\d*)?")
+    plain = str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + _GROUPING))
+    values = np.empty(len(cells))
+    for row, cell in enumerate(cells):
+        if cell.count(mark) > 1 or (other in cell and not grouped.fullmatch(cell)):
+            raise InputError(
+                f"line {lines[row]}: {cell!r:.40} does not use the decimal mark '{mark}' "
+                "of the other numbers"
+            )
+        values[row] = float(cell.translate(plain))
+    if len(unusable := np.flatnonzero(~(np.abs(values) < 1e30))):
+        row = int(unusable[0])
+        raise InputError(f"line {lines[row]}: {cells[row]!r:.40} is not a usable number")
+    return values
+
+
+def _assumed_mark(cells: list[str], lines: list[int], separator: str) -> str:
+    """For a file whose only marks are as in 1,234 or 1.234."""
+    marked = [row for row, cell in enumerate(cells) if _ONE_GROUP.fullmatch(cell)]
+    if not marked:
+        return "."
+    cell = cells[marked[0]]
+    has_small_whole = any(re.fullmatch(r"-?[1-9]\d{0,2}", cell) for cell in cells)
+    if any(re.fullmatch(r"-?\d{4,}", cell) for cell in cells):  # so thousands are not grouped
+        return cell[-4]
+    if cell[-4] == "." and (separator == "," or not has_small_whole):
+        return "."
+    raise InputError(
+        f"line {lines[marked[0]]}: {cell!r} is ambiguous: '{cell[-4]}' may be a decimal mark or "
+        "a thousands separator; save the file with decimal points and no thousands separators"
+    )
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _is_comment(line: _Line) -> bool:
+    # A spreadsheet's #N/A is a damaged value, not a comment.
+    return re.match(r"\s*(?:#(?![A-Z/0]{3,}[!?]?\s*$)|%|//)", line.text) is not None
