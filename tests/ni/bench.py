@@ -1,4 +1,4 @@
-"""The simulated Faraday-plate instrument, as the fake USB-6210's signal."""
+"""What the fake boards are wired to."""
 
 import numpy as np
 
@@ -10,3 +10,14 @@ def faraday_plate(**settings):
     with SimAdc(SimAdcSettings.parse({"range_v": 20} | settings)) as simulated:
         signal = simulated.signal(np.random.default_rng(simulated.settings.seed))
         return (lambda lines: signal.respond(lines).volts), simulated.identity.known_ions
+
+
+class Repeating:
+    """The `edges` of a perfect gate that repeats these levels."""
+
+    def __init__(self, levels):
+        self._levels, self._played = levels, 0
+
+    def __call__(self, edges):
+        self._played += edges
+        return self._levels[np.arange(self._played - edges, self._played) % len(self._levels)]
