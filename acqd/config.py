@@ -15,7 +15,7 @@ from acqd.hal.registry import load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import Method, parse_method
 from acqd.settings import Settings
-from acqd.storage.text import read_text
+from acqd.storage.text import read_toml
 
 
 class MassCalibration(Settings):
@@ -79,7 +79,7 @@ class Config:
 
 def load_config(name_or_path: str, assignments: Iterable[str] | None = None) -> Config:
     """Read a TOML file or a bundled config, and apply `key=value` assignments."""
-    return Config.parse(read_tables(find_config(name_or_path)), parse_assignments(assignments))
+    return Config.parse(read_toml(find_config(name_or_path)), parse_assignments(assignments))
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -98,13 +98,6 @@ def find_config(name_or_path: str) -> Path:
     raise FileError(
         f"'{name_or_path}' is neither a file nor a bundled config; {suggest(name_or_path, bundled)}"
     )
-
-
-def read_tables(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise FileError(f"{path} is not valid TOML: {error}") from None
 
 
 def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

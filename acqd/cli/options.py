@@ -7,7 +7,17 @@ import typer
 
 from acqd.protocol import DEFAULT_CONTROL
 
-__all__ = ["DEFAULT_CONTROL", "AsJson", "ConfigName", "Control", "Force", "Key", "Overrides"]
+__all__ = [
+    "DEFAULT_CONTROL",
+    "AsJson",
+    "ConfigName",
+    "Control",
+    "DaemonKey",
+    "Force",
+    "Key",
+    "Overrides",
+    "Workers",
+]
 
 ConfigName = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled config.")
@@ -23,5 +33,9 @@ Key = Annotated[
     Path | None,
     typer.Option(envvar="ACQD_KEY", help="Your secret key, for a daemon that asks for one."),
 ]
+DaemonKey = Annotated[
+    Path | None, typer.Option(envvar="ACQD_DAEMON_KEY", help="The daemon's public key.")
+]
+Workers = Annotated[int, typer.Option(min=0, max=256, help="Local worker processes.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

@@ -12,7 +12,7 @@ from acqd.frame import Frame
 from acqd.hal import Program
 from acqd.header import Header
 
-Note: TypeAlias = Callable[[str, str], None]
+Note: TypeAlias = Callable[[str, str], object]
 """Reports an event of the run by kind and message. The kind `armed` comes first, once."""
 
 

@@ -78,6 +78,10 @@ class RunFile:
             return "interrupted", "its writer ended without closing it"
         return verdict, reason
 
+    def is_sealed(self) -> bool:
+        """Whether the verdict is written in the file, and not merely inferred."""
+        return bool(self._rows("SELECT 1 FROM run WHERE verdict IS NOT NULL"))
+
     def entries(self) -> list[FrameEntry]:
         rows = self._rows(
             "SELECT number, start_s, duration_s, accumulations, flags, total, summary "

@@ -131,6 +131,15 @@ class RunWriter(RunFile):
         self._rows(f"INSERT INTO {table} VALUES ({', '.join('?' * len(values))})", *values)
 
 
+def remove_run(path: Path) -> None:
+    """Delete a run file, unless it is being written."""
+    lock = _acquire(path)
+    try:
+        path.unlink(missing_ok=True)
+    finally:
+        _release(lock)
+
+
 def _write_empty(path: Path, header: Header, programs: Sequence[Program]) -> None:
     draft = path.with_name(f".{uuid4().hex}.draft")
     try:

@@ -1,0 +1,35 @@
+"""Shows the account of a run, as `status` gives it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from acqd.cli.console import progress_bars
+
+
+def run_fields(run: Mapping[str, Any]) -> dict[str, Any]:
+    counts = [f"{run[f'frames_{stage}']} {stage}" for stage in ("acquired", "stored", "decoded")]
+    counts.append(f"{run['frames_lost']} lost")
+    counts += [f"{n} {stage}" for stage in ("flagged", "failed") if (n := run[f"frames_{stage}"])]
+    return {
+        "run": run["path"],
+        "frames": ", ".join(counts),
+        "losses": ", ".join(f"{frames} {cause}" for cause, frames in run["losses"].items()),
+        "verdict": ": ".join(filter(None, [run["verdict"], run["reason"]])),
+    }
+
+
+@contextmanager
+def run_bars() -> Iterator[Callable[[Mapping[str, Any]], None]]:
+    """Gives a function that shows a run's account. Until its first call, workers are starting."""
+    with progress_bars() as bars:
+        waiting = bars.add_task("starting (a first start compiles the decoder)", total=None)
+        stages = {stage: bars.add_task(stage, visible=False) for stage in ("stored", "decoded")}
+
+        def show(run: Mapping[str, Any]) -> None:
+            bars.update(waiting, visible=False)
+            total = run["frames_requested"] or run["frames_acquired"] + 1
+            for stage, task in stages.items():
+                bars.update(task, visible=True, total=total, completed=run[f"frames_{stage}"])
+
+        yield show

@@ -1,0 +1,128 @@
+"""Commands that make one run, through a daemon of their own."""
+
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from acqd.cli.options import AsJson, ConfigName, Force, Overrides, Workers
+from acqd.errors import AcqdError, InputError
+
+if TYPE_CHECKING:
+    from acqd.service.options import Limits
+    from acqd.service.source import Source
+
+app = typer.Typer()
+
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", help="The .acq file. Default: named by the time.")
+]
+
+_DEMO_FRAMES = 24
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Option(help="Where to leave the run and its picture.")] = Path(),
+) -> None:
+    """Acquire six peptides on the simulated instrument, decode them live, and show the result."""
+    from acqd.cli.truth import print_found_beside_truth
+    from acqd.runs import open_run
+    from acqd.view.picture import save_picture
+
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / _timed_name("acqd-demo")
+    print("Simulated IMS-TOF, 7-bit sequence, 1,270 scans × 62,500 bins a frame, in real time\n")
+    run("sim-tof", _DEMO_FRAMES, path)
+    with open_run(path) as recording:
+        print()
+        print_found_beside_truth(recording)
+        save_picture(recording, path.with_suffix(".png"))
+    print(f"\nRaw beside decoded: {path.with_suffix('.png')}")
+
+
+@app.command()
+def run(
+    config: ConfigName,
+    frames: Annotated[int | None, typer.Option(min=1, help="Default: until Ctrl-C.")] = None,
+    output: Output = None,
+    assignments: Overrides = None,
+    workers: Workers = 1,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Acquire and decode one run, then exit."""
+    from acqd.config import load_config
+    from acqd.service.instrument import Instrument
+    from acqd.service.options import split_assignments
+
+    limits, overrides = split_assignments(assignments)
+    parsed = load_config(config, overrides)
+    make_source = partial(Instrument, parsed, limits.clock_timeout_s)
+    _run(make_source, output or _timed_name("run"), frames, workers, limits, force, as_json)
+
+
+@app.command()
+def replay(
+    source: Annotated[Path, typer.Argument(metavar="FILE", help="An .acq or encoded UIMF file.")],
+    output: Output = None,
+    paced: Annotated[bool, typer.Option("--paced", help="Take as long as the recording.")] = False,
+    sequence: Annotated[str | None, typer.Option(help="In place of the file's own.")] = None,
+    assignments: Overrides = None,
+    workers: Workers = 1,
+    force: Force = False,
+    as_json: AsJson = False,
+) -> None:
+    """Play a recording through the whole pipeline."""
+    from acqd.service.options import split_assignments
+    from acqd.service.replay import Replay
+
+    limits, overrides = split_assignments(assignments)
+    if overrides:
+        raise InputError(f"{', '.join(overrides)}: a replay takes only service.* settings")
+    if output and output.exists() and source.exists() and output.samefile(source):
+        raise InputError(f"{output} is the input itself; choose another output")
+    with Replay(source, sequence) as checked:
+        frames = len(checked.numbers)
+    make_source = partial(Replay, source, sequence, paced)
+    _run(make_source, output or _timed_name("replay"), frames, workers, limits, force, as_json)
+
+
+def _timed_name(stem: str) -> Path:
+    return Path(f"{stem}-{datetime.now():%Y%m%d-%H%M%S}.acq")
+
+
+def _run(
+    make_source: Callable[[], "Source"],
+    path: Path,
+    frames: int | None,
+    workers: int,
+    limits: "Limits",
+    force: bool,
+    as_json: bool,
+) -> None:
+    from acqd.cli.account import run_bars, run_fields
+    from acqd.cli.console import print_fields, print_json, warn
+    from acqd.log import configure_logging
+    from acqd.service.main import run_once
+    from acqd.service.options import ServiceOptions
+
+    configure_logging("critical")  # the account below says all that went wrong, once
+    options = ServiceOptions(workers=workers, limits=limits)
+    with run_bars() as show:
+        progress = run_once(make_source, path, frames, options, force, show)
+    account = progress.as_dict()
+    print_json(account) if as_json else print_fields(run_fields(account))
+    for warning in progress.warnings:
+        warn(warning)
+    if progress.frames_flagged:
+        warn(f"{progress.frames_flagged} frames are flagged; `acqd info {path}` says why")
+    if progress.fault:
+        raise AcqdError(progress.fault)
+    if lost := progress.losses.total():
+        raise AcqdError(f"{lost} frames were lost, because the disk was too slow")
+    if workers and (undecoded := progress.frames_stored - progress.frames_decoded):
+        raise AcqdError(f"{undecoded} frames are stored and not decoded: try `acqd demux {path}`")

@@ -1,0 +1,138 @@
+"""Puts the parts of the daemon together, and takes them apart in the right order."""
+
+import asyncio
+import math
+import shutil
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import ExitStack, asynccontextmanager
+from typing import Any
+
+import structlog
+
+from acqd.errors import AcqdError
+from acqd.protocol.endpoints import reachable
+from acqd.service import systemd
+from acqd.service.archive import Archive
+from acqd.service.controller import Controller
+from acqd.service.dispatcher import Dispatcher
+from acqd.service.metrics import Metrics
+from acqd.service.options import ServiceOptions
+from acqd.service.publisher import Publisher
+from acqd.service.sockets import Sockets, open_sockets
+from acqd.service.source import Source
+from acqd.service.states import StateMachine
+from acqd.service.supervisor import Supervisor
+
+_SHUTDOWN_S = 3.8  # a service manager is promised 5 s, and the interpreter needs some to exit
+_DISK_STALL_S = 20.0
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    def __init__(self, options: ServiceOptions, sockets: Sockets) -> None:
+        limits = options.limits
+        self.options, self.sockets = options, sockets
+        self.endpoints = dict(sockets.endpoints)
+        self.exiting = asyncio.Event()
+        self.metrics = Metrics()
+        self.machine = StateMachine(self._announce_state)
+        self._publisher = Publisher(sockets.events)
+        self._dispatcher = Dispatcher(sockets.workers, limits.decode_timeout_s, self.metrics)
+        own_endpoint = reachable(self.endpoints["workers"], "tcp://127.0.0.1:*")
+        self._supervisor = Supervisor(options.workers, own_endpoint, options.key)
+        self._dispatcher.on_joined = self._supervisor.joined
+        self._dispatcher.on_lost = self._supervisor.end
+        self._archive = Archive(self._dispatcher, limits, self.metrics, self._publisher)
+        self.controller = Controller(
+            self.machine, self._archive, limits, self.metrics, self.expects_results
+        )
+        self._tasks: list[asyncio.Task[None]] = []
+        gauge = self.metrics.gauge
+        gauge("acqd_backlog_frames", "Stored and not yet decoded.", lambda: self._archive.backlog)
+        gauge("acqd_workers", "Workers that are connected.", lambda: self.workers)
+        gauge("acqd_disk_free_bytes", "Free space in the data directory.", self._free_bytes)
+
+    @classmethod
+    @asynccontextmanager
+    async def running(
+        cls, options: ServiceOptions, make_source: Callable[[], Source]
+    ) -> AsyncIterator["Daemon"]:
+        """With its devices open. On the way out the gate is closed and the file finished."""
+        with ExitStack() as stack:
+            daemon = cls(options, stack.enter_context(open_sockets(options)))
+            if options.metrics_port is not None:
+                address = stack.enter_context(daemon.metrics.serve(options.metrics_port))
+                daemon.endpoints["metrics"] = address
+            try:
+                await daemon.controller.configure(make_source)
+                daemon.keep_running(daemon._dispatcher.serve())
+                daemon.keep_running(daemon._supervisor.serve())
+                daemon.keep_running(daemon._publisher.publish_previews())
+                daemon.keep_running(daemon._archive.catch_up(options.data_dir))
+                yield daemon
+            finally:
+                await daemon._shut_down()
+
+    @property
+    def workers(self) -> int:
+        return len(self._dispatcher.workers)
+
+    def expects_results(self) -> bool:
+        return self.workers > 0 or self._supervisor.expects_workers
+
+    def is_healthy(self) -> bool:
+        """False while a driver call or the disk hangs: only that can a restart mend."""
+        station = self.controller.station
+        stalled = any(r.disk.busy_s > _DISK_STALL_S for r in self._archive.recorders)
+        return not stalled and not (station and station.hung)
+
+    def status(self) -> dict[str, Any]:
+        station, run = self.controller.station, self.controller.progress
+        return {
+            "state": str(self.machine.state),
+            "reason": self.machine.reason,
+            "run": run and run.as_dict(),
+            "frame_s": station and station.source.frame_s,
+            "warnings": list(station.source.warnings) if station else [],
+            "workers": self.workers,
+            "backlog": self._archive.backlog,
+            "timing": self.metrics.timing(),
+            "endpoints": self.endpoints,
+        }
+
+    def keep_running(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run a part of the daemon. If it breaks, the daemon shuts down in good order."""
+        task = asyncio.create_task(work)
+        task.add_done_callback(lambda done: self.exiting.set() if _has_failed(done) else None)
+        self._tasks.append(task)
+
+    async def _shut_down(self) -> None:
+        self.exiting.set()
+        try:
+            async with asyncio.timeout(_SHUTDOWN_S):
+                try:
+                    await self.controller.shut_down()
+                finally:
+                    for task in self._tasks:
+                        task.cancel()
+                    await asyncio.gather(*self._tasks, return_exceptions=True)
+        except TimeoutError:
+            raise AcqdError("the disk or a device did not answer; exiting without it") from None
+        for task in filter(_has_failed, self._tasks):
+            task.result()
+
+    def _announce_state(self) -> None:
+        state, reason = self.machine.state, self.machine.reason
+        (log.error if state == "fault" else log.info)("state", state=str(state), reason=reason)
+        self.metrics.state.state(state)
+        self._publisher.publish("state", self.status())
+        systemd.notify(f"STATUS={state} {' '.join(reason.split())}")
+
+    def _free_bytes(self) -> float:
+        data_dir = self.options.data_dir
+        return shutil.disk_usage(data_dir).free if data_dir and data_dir.is_dir() else math.nan
+
+
+def _has_failed(task: asyncio.Task[None]) -> bool:
+    return not task.cancelled() and task.exception() is not None

@@ -1,0 +1,115 @@
+"""The two ways to run the daemon: as a service, or privately for one run."""
+
+import asyncio
+import math
+import os
+import signal
+from collections.abc import Callable, Coroutine
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import structlog
+
+from acqd.config import Config
+from acqd.errors import AcqdError, FileError
+from acqd.service import jsonrpc, systemd
+from acqd.service.commands import Commands
+from acqd.service.daemon import Daemon
+from acqd.service.instrument import Instrument
+from acqd.service.options import ServiceOptions
+from acqd.service.progress import Progress
+from acqd.service.source import Source
+from acqd.storage.runwriter import remove_run
+
+T = TypeVar("T")
+
+_REFRESH_S = 0.05
+
+log = structlog.get_logger()
+
+
+def serve(config: Config, options: ServiceOptions) -> None:
+    """Answer clients until SIGTERM or Ctrl-C."""
+    assert options.data_dir is not None
+    data_dir = options.data_dir
+    try:
+        data_dir.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(f"cannot use {data_dir} as the data directory: {error.strerror}") from None
+    if not os.access(data_dir, os.W_OK):
+        raise FileError(f"cannot use {data_dir} as the data directory: it is read-only")
+
+    async def main() -> None:
+        make_source = partial(Instrument, config, options.limits.clock_timeout_s)
+        async with Daemon.running(options, make_source) as daemon:
+            _exit_on_signals(daemon)
+            assert daemon.sockets.control is not None
+            commands = Commands(daemon, config, data_dir)
+            daemon.keep_running(jsonrpc.serve(daemon.sockets.control, commands.table))
+            daemon.keep_running(systemd.feed_watchdog(daemon.is_healthy))
+            log.info("ready", data_dir=str(data_dir), **daemon.endpoints)
+            systemd.notify("READY=1")
+            await daemon.exiting.wait()
+            systemd.notify("STOPPING=1")
+
+    _run(main())
+
+
+def run_once(
+    make_source: Callable[[], Source],
+    path: Path,
+    frames: int | None,
+    options: ServiceOptions,
+    force: bool = False,
+    show: Callable[[dict[str, Any]], object] = lambda account: None,
+) -> Progress:
+    """One run through a daemon in this process and workers in their own. Ctrl-C stops it."""
+    _check_output(path, force)
+    if "drain_timeout_s" not in options.limits.model_fields_set:
+        # No daemon stays behind to decode what is left.
+        limits = options.limits.model_copy(update={"drain_timeout_s": math.inf})
+        options = options.model_copy(update={"limits": limits})
+
+    async def main() -> Progress:
+        async with Daemon.running(options, make_source) as daemon:
+            _exit_on_signals(daemon)
+            while daemon.workers < options.workers and daemon.expects_results():
+                if daemon.exiting.is_set():
+                    raise AcqdError("stopped before the run began")
+                await asyncio.sleep(_REFRESH_S)
+            if force:  # only now that the devices have opened
+                remove_run(path)
+            progress = await daemon.controller.start(path, frames, {})
+            while daemon.machine.state not in ("idle", "fault") and not daemon.exiting.is_set():
+                show(progress.as_dict())
+                await asyncio.sleep(_REFRESH_S)
+        return progress
+
+    return _run(main())
+
+
+def _check_output(path: Path, force: bool) -> None:
+    if path.suffix.lower() != ".acq":
+        raise FileError(f"{path}: a run file ends in .acq; `acqd export` converts it afterwards")
+    if not path.parent.is_dir():
+        raise FileError(f"cannot write {path}: there is no folder {path.parent}")
+    if os.path.lexists(path) and not force:
+        raise FileError(f"{path} already exists; use --force to replace it")
+
+
+def _run(main: Coroutine[Any, Any, T]) -> T:
+    # ZeroMQ needs a selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)
+
+
+def _exit_on_signals(daemon: Daemon) -> None:
+    loop = asyncio.get_running_loop()
+
+    def on_signal(*_: object) -> None:
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(daemon.exiting.set)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, on_signal)

@@ -1,0 +1,46 @@
+"""How a daemon is set up. No client can change any of it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from pydantic import Field, PositiveFloat
+
+from acqd.config import parse_assignments
+from acqd.settings import Settings
+
+
+class Limits(Settings):
+    """Given as `--set service.KEY=VALUE` to `acqd serve`, `run` or `replay`."""
+
+    min_free_mb: float = Field(200, ge=0)
+    """A run is refused, or ended, when its disk has less than this left."""
+    queue_mb: PositiveFloat = 128
+    """Frames may wait for a slow disk up to this size. Further ones are counted as lost."""
+    clock_timeout_s: PositiveFloat = 2
+    """How long triggers may be missing before the run ends in a fault."""
+    driver_timeout_s: PositiveFloat = 3
+    """How long a driver call may take. Opening a device or loading a program gets 20 times this."""
+    decode_timeout_s: PositiveFloat = 30
+    """How long a worker may take over a frame before another gets it."""
+    drain_timeout_s: float = Field(10, ge=0)
+    """How long a finished run waits for its results before they are left to the background."""
+
+
+class ServiceOptions(Settings):
+    control: str | None = None
+    """None for a private daemon, which has no control or event socket."""
+    events: str | None = None
+    worker_endpoint: str | None = None
+    data_dir: Path | None = None
+    workers: int = Field(1, ge=0, le=256)
+    key: Path | None = None
+    allow: tuple[Path, ...] = ()
+    metrics_port: int | None = Field(None, ge=0, lt=2**16)
+    limits: Limits = Limits()
+
+
+def split_assignments(assignments: Sequence[str] | None) -> tuple[Limits, list[str]]:
+    """The limits among `--set` assignments, and the rest, which belong to a config."""
+    own = [text for text in assignments or () if text.startswith("service.")]
+    limits = parse_assignments(text.removeprefix("service.") for text in own)
+    return Limits.parse(limits, "service"), [text for text in assignments or () if text not in own]

@@ -1,0 +1,1 @@
+"""The process that decodes frames for a daemon."""
