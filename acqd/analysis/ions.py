@@ -49,6 +49,17 @@ def find_ions(frame: Intensities, axes: Axes, threshold: float, *, cyclic: bool)
     return search.ions_above_threshold()
 
 
+def _without_residue(peaks: list[ProfilePeak], noise: float, signed: bool) -> list[ProfilePeak]:
+    """A decoder that never goes negative leaves rare lumps, with no dips to measure them by."""
+    largest = max((peak.area for peak in peaks), default=0.0)
+    return [
+        peak
+        for peak in peaks
+        if peak.area >= 0.01 * largest
+        and (signed or peak.area >= 0.05 * largest or peak.height >= 20 * noise)
+    ]
+
+
 class _Search:
     """Takes the strongest unexplained peak, gathers the isotopes beside it, and repeats."""
 
@@ -87,15 +98,15 @@ class _Search:
         envelope = gather_isotopes(line, unclaimed, self._axes)
         profile = self._profile(envelope.bins)
         everything = fit_profile(profile, counted=True, cyclic=self._cyclic)
-        pattern = self._pattern(envelope, seed)
+        pattern, noise = self._pattern(envelope, seed), baseline_noise(profile, everything)
         peaks = tuple(
             peak
-            for peak in everything
+            for peak in _without_residue(everything, noise, signed=bool(profile.min() < 0))
             if self._pattern(envelope, peak) @ pattern > 0.95
             and not any(self._explained(other, peak) for other in self._main_lines(envelope))
         )
         if peaks:
-            self._ions.append(Ion(envelope, profile, peaks, baseline_noise(profile, everything)))
+            self._ions.append(Ion(envelope, profile, peaks, noise))
             strongest = max(peak.area for peak in peaks)
             self.least_area = max(self.least_area, self._threshold * strongest)
 

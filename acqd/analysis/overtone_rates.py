@@ -19,11 +19,12 @@ _FLICKER = 0.03
 """The error of a strong point, as a share of it: no source is steady, and no tube ideal."""
 _LARGEST_SHAPE_CHANGE = 0.15
 _TRIAL_SHAPE_CHANGES = (-0.04, 0.04)
-_TRIAL_CONVERSIONS = (0.4, 1.5, 3.0)
+_TRIAL_CONVERSIONS = (0.3, 1.5, 4.0)
 """Rate × transit time. Well outside this range, either nearly no ion converts or nearly all do."""
 _SIGNIFICANCE = 50.0
 """By how many times the reduced χ² a further term must lower χ²."""
 _MOST_CONFORMERS = 8
+_RIVALS = 3
 
 
 @dataclass(frozen=True)
@@ -59,41 +60,43 @@ def fit_kinetics(
     fit = _Fit(scan, geometry, spread)
     mixture = [Species(fundamental_hz) for fundamental_hz in fundamentals_hz]
     mixture = [mixture[i] for i in np.argsort(-fit.solve(mixture)[0])[:_MOST_CONFORMERS]]
-    for index in range(len(mixture)):
-        mixture = fit.refine(mixture, index)
+    mixture = fit.refine_all(mixture)
     for _ in range(len(mixture)):
-        trials = list(_conversions(mixture, geometry, reversible))
-        if not trials or fit.chi_squared(mixture) < _SIGNIFICANCE:
+        if fit.chi_squared(mixture) < fit.points(mixture) + _SIGNIFICANCE:
             break
-        converting = fit.refine(*min(trials, key=lambda trial: fit.chi_squared(trial[0])))
-        if not fit.is_better(converting, mixture):
+        # A change and its mirror image look much alike, so several starts are followed up.
+        starts = [
+            (min(trials, key=fit.chi_squared), index)
+            for index, trials in _conversions(mixture, geometry, reversible)
+        ]
+        starts.sort(key=lambda start: fit.chi_squared(start[0]))
+        rivals = [fit.refine_and_prune(*start) for start in starts[:_RIVALS]]
+        best = fit.simplest([mixture, *rivals])
+        if best is mixture:
             break
-        mixture = converting
-    for species in list(mixture):
-        others = [other for other in mixture if other is not species]
-        if others and not fit.is_better(mixture, others):
-            mixture = others
-    for index in range(len(mixture)):
-        mixture = fit.refine(mixture, index)
-    mixture.sort(key=lambda species: species.fundamental_hz)
+        mixture = fit.refine_all(best)
+    mixture = sorted(fit.prune(mixture), key=lambda species: species.fundamental_hz)
     conformers = tuple(fit.describe(mixture, index) for index in range(len(mixture)))
     return Kinetics(conformers, fit.misfit(mixture))
 
 
 def _conversions(
     mixture: list[Species], geometry: Geometry, reversible: bool
-) -> Iterator[tuple[list[Species], int]]:
-    """The mixture with one more conformer converting, and its index. Neighbours may be products."""
+) -> Iterator[tuple[int, list[list[Species]]]]:
+    """Each way for a stable conformer to convert instead: its index, and trials at a few rates."""
     for index, species in enumerate(mixture):
         if species.forward_per_s:
             continue
-        changes = [species.fundamental_hz / other.fundamental_hz - 1 for other in mixture]
-        changes = [change for change in changes if 0 < abs(change) < _LARGEST_SHAPE_CHANGE]
-        for change in (*changes, *_TRIAL_SHAPE_CHANGES):
-            for conversions in _TRIAL_CONVERSIONS:
-                rate = conversions * species.fundamental_hz / geometry.segments
-                trial = Species(species.fundamental_hz, change, rate, reversible * rate / 2)
-                yield _with(mixture, index, trial), index
+        seen_hz = species.fundamental_hz
+        changes = [seen_hz / other.fundamental_hz - 1 for other in mixture]
+        ways = [(seen_hz, c) for c in changes if 0 < abs(c) < _LARGEST_SHAPE_CHANGE]
+        # The other shape may have no peaks of its own, whether it comes first or second.
+        for change in _TRIAL_SHAPE_CHANGES:
+            ways += [(seen_hz, change), (seen_hz * (1 + change), change)]
+        rates = [share * seen_hz / geometry.segments for share in _TRIAL_CONVERSIONS]
+        for first_hz, change in ways:
+            trials = [Species(first_hz, change, rate, reversible * rate / 2) for rate in rates]
+            yield index, [_with(mixture, index, trial) for trial in trials]
 
 
 def _with(mixture: list[Species], index: int, species: Species) -> list[Species]:
@@ -120,18 +123,38 @@ class _Fit:
     def chi_squared(self, mixture: list[Species]) -> float:
         return float(np.sum(self.solve(mixture)[1] ** 2))
 
+    def points(self, mixture: list[Species]) -> int:
+        """Those that hold ions. Empty ones fit any model, and would dilute χ²."""
+        fitted = self._counts + self.solve(mixture)[1]
+        return int(np.count_nonzero(np.maximum(self._counts, fitted) > 2))
+
     def misfit(self, mixture: list[Species]) -> float:
-        """Over the points that hold ions. Empty ones fit any model, and would dilute it."""
-        residuals = self.solve(mixture)[1]
-        points = np.count_nonzero(np.maximum(self._counts, self._counts + residuals) > 2)
-        return float(residuals @ residuals) / max(int(points) - 2 * len(mixture), 1)
+        return self.chi_squared(mixture) / max(self.points(mixture) - 2 * len(mixture), 1)
 
-    def is_better(self, mixture: list[Species], other: list[Species]) -> bool:
-        gain = self.chi_squared(other) - self.chi_squared(mixture)
-        return gain > _SIGNIFICANCE * max(self.misfit(mixture), 1.0)
+    def simplest(self, mixtures: list[list[Species]]) -> list[Species]:
+        """The one that fits best, once each conformer and each conversion is paid for."""
+        price = _SIGNIFICANCE * max(min(map(self.misfit, mixtures)), 1.0)
+        return min(
+            mixtures,
+            key=lambda mixture: (
+                self.chi_squared(mixture)
+                + price * sum(2 if species.forward_per_s else 1 for species in mixture)
+            ),
+        )
 
-    def refine(self, mixture: list[Species], index: int) -> list[Species]:
-        return _with(mixture, index, self._optimise(mixture, index)[0])
+    def prune(self, mixture: list[Species]) -> list[Species]:
+        for species in list(mixture):
+            if others := [other for other in mixture if other is not species]:
+                mixture = self.simplest([mixture, others])
+        return mixture
+
+    def refine_all(self, mixture: list[Species]) -> list[Species]:
+        for index in range(len(mixture)):
+            mixture = _with(mixture, index, self._optimise(mixture, index)[0])
+        return mixture
+
+    def refine_and_prune(self, mixture: list[Species], index: int) -> list[Species]:
+        return self.prune(_with(mixture, index, self._optimise(mixture, index)[0]))
 
     def describe(self, mixture: list[Species], index: int) -> Conformer:
         species, amplitudes = mixture[index], self.solve(mixture)[0]

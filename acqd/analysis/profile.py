@@ -140,10 +140,9 @@ class _Smoothed:
         return float(roughness.sum() / self.level[tall].sum()) if self.level.max() > 0 else 0.0
 
     def guesses(self, threshold: float) -> list[ProfilePeak]:
-        # A linear decoder's ghosts go down as far as up, so the deepest dip bounds them.
         least = max(
             DETECTION_SIGMAS * self.floor,
-            -1.5 * self.level.min(),
+            self._ghost_height(),
             max(threshold, 1e-9) * self.level.max(),
         )
         tall = (self.level >= least) & (self.level >= _SPLIT_SIGMAS * self.shot)
@@ -152,6 +151,16 @@ class _Smoothed:
             if len(apexes) < _MOST_PEAKS and self._stands_apart(shoulder, apexes):
                 apexes.append(shoulder)
         return [self._guess(apex) for apex in sorted(apexes)]
+
+    def _ghost_height(self) -> float:
+        """A linear decoder's ghosts go down as far and as often as up, so the dips bound them.
+
+        A few lone dips say nothing of the kind: a switching gate or its depletion makes those.
+        """
+        depth = np.maximum(-self.level, 0.0)
+        dips, _ = signal.find_peaks(depth, prominence=depth / 2, wlen=math.ceil(20 * self.sigma))
+        deepest = np.sort(depth[dips])[::-1]
+        return float(min(1.5 * deepest[0], 3 * deepest[3])) if len(deepest) > 3 else 0.0
 
     def _tops(self, tall: NDArray[np.bool_], least: float) -> list[int]:
         # Equal maxima would each count as the highest, so a faint slope breaks ties.

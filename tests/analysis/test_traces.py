@@ -95,6 +95,11 @@ def test_a_peak_across_the_end_of_the_period_is_one_peak():
     assert peak.scan == pytest.approx(1018, abs=0.1)
 
 
+def test_a_spike_from_the_gate_hides_no_peak():
+    trace = gaussian(1020, 200, 10, 900) + gaussian(1020, 700, 10, 50) - gaussian(1020, 8, 3, 1200)
+    assert [round(peak.scan) for peak in find_peaks(trace + noise(8), VOLTS)] == [200, 700]
+
+
 def test_only_the_clipped_peak_is_flagged():
     trace = np.minimum(gaussian(1020, 200, 10, 900) + gaussian(1020, 700, 10, 200), 500)
     found = find_peaks(trace + noise(7), VOLTS, clipped=trace >= 500)

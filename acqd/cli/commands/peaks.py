@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from acqd.analysis.calibration import KnownCrossSection
     from acqd.analysis.peak import Peak
     from acqd.frame import Intensities, Result
+    from acqd.header import Header
     from acqd.runs import Run
 
 app = typer.Typer()
@@ -71,6 +72,9 @@ def peaks(
             "(ms or Hz), or at both. May be repeated.",
         ),
     ] = None,
+    frames: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Add up only these frames, as in 1,5-9,20-.")
+    ] = None,
     sequence: Annotated[
         str | None, typer.Option(metavar="BITS", help="For an encoded file that does not name it.")
     ] = None,
@@ -81,7 +85,6 @@ def peaks(
     """List the peaks in the decoded sum of a recording's frames."""
     from acqd.analysis import calibration
     from acqd.analysis.peaks import DEFAULT_THRESHOLD, find_peaks
-    from acqd.runs import open_run
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
@@ -94,10 +97,7 @@ def peaks(
     known_mzs = [_pair(text, "=", "--calibrate-mz", "622.1=622.029") for text in calibrate_mz or ()]
     known_ccs = [_known_cross_section(text) for text in calibrate_ccs or ()]
 
-    with open_run(file, sequence=sequence) as run:
-        result = run.result(decoder)
-        header, clipped = run.header, _clipped(run, result)
-    _show_warnings(result)
+    header, result, clipped = _read(file, frames, sequence, decoder)
     axes = calibration.calibrate_mz(header.axes, known_mzs) if known_mzs else header.axes
     options: dict[str, Any] = {"threshold": threshold, "mass_da": mass, "charge": charge}
     if axes.frequency_hz is None:
@@ -146,35 +146,49 @@ def _known_cross_section(text: str) -> "KnownCrossSection":
         ) from None
 
 
-def _clipped(run: "Run", result: "Result") -> "Intensities | None":
+def _read(
+    file: Path, frames: str | None, sequence: str | None, decoder: str | None
+) -> "tuple[Header, Result, Intensities | None]":
+    from acqd.cli.console import progress_bars, warn
+    from acqd.offline.options import frames_option
+    from acqd.runs import open_run
+
+    spans = frames_option(frames)
+    with open_run(file, sequence=sequence) as run, progress_bars() as bars:
+        run.track = lambda numbers: bars.track(numbers, description="reading")
+        chosen = None
+        if spans is not None:
+            chosen = [n for n in run.frame_numbers if any(n in span for span in spans)]
+        numbers, _ = run.summable(chosen)
+        result = run.result(decoder, chosen)
+        header = run.header.model_copy(update={"axes": run.frame_axes(numbers[0])})
+        clipped = _clipped(run, numbers, result)
+    for warning in result.warnings:
+        hint = "; if the file is multiplexed, give --sequence" if "no sequence" in warning else ""
+        warn(warning + hint)
+    return header, result, clipped
+
+
+def _clipped(run: "Run", numbers: list[int], result: "Result") -> "Intensities | None":
     """Where the raw frames reached the detector's limit."""
     import numpy as np
     from scipy.sparse import csr_array
 
     from acqd.frame import Flag
-    from acqd.runs import NOT_DECODED
 
     clipped: Intensities | None = None
-    left_out = run.left_out()
-    for number, entry in run.entries.items():
-        if Flag.SATURATED in entry.flags and entry.total is not None and number not in left_out:
+    entries = run.entries
+    for number in numbers:
+        if Flag.SATURATED in entries[number].flags and entries[number].total is not None:
             size: Any = abs(run.raw(number).intensities)
             # A detector that names no limit has reached it at its highest values.
             level = run.axes.clip_level or 0.98 * size.max() or math.inf
             clipped = size >= level if clipped is None else clipped + (size >= level)
-    if clipped is None or result.decoder == NOT_DECODED:
+    if clipped is None or result.decoder == "none":
         return clipped
     # Decoding spreads a clipped value over all drift times.
     anywhere = np.asarray(clipped.sum(axis=0))[np.newaxis]
     return anywhere if anywhere.ndim == 1 else csr_array(anywhere)
-
-
-def _show_warnings(result: "Result") -> None:
-    from acqd.cli.console import warn
-
-    for warning in result.warnings:
-        hint = "; if the file is multiplexed, give --sequence" if "no sequence" in warning else ""
-        warn(warning + hint)
 
 
 def _print_json(found: "list[Peak]") -> None:

@@ -1,0 +1,1 @@
+"""acqd on the simulated bench, beside the papers that its methods come from."""
