@@ -1,0 +1,1 @@
+"""Pictures of runs: a PNG (`picture`), and a page in the browser (`server`, which needs Bokeh)."""

@@ -1,0 +1,97 @@
+"""Where a frame's rows and columns lie on a plot's axes."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acqd.header import Axes
+
+Floats: TypeAlias = NDArray[np.float64]
+Span: TypeAlias = tuple[float, float]
+
+_GAP_STEPS = 4
+"""A frequency step this many times its neighbours' is a jump to another range."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    label: str
+    edges: Floats
+    """Index i lies between edges[i] and edges[i + 1]."""
+    frequency_hz: Floats | None = None
+    """Of each row of a frequency scan. Rows stand evenly, so that gaps between ranges take no
+    room, and `ticks` names them."""
+
+    @property
+    def span(self) -> Span:
+        return float(self.edges[0]), float(self.edges[-1])
+
+    def indices(self, span: Span) -> slice:
+        """Those that reach into `span`; none if it lies outside the scale."""
+        start = max(int(np.searchsorted(self.edges, span[0], "right")) - 1, 0)
+        stop = min(int(np.searchsorted(self.edges, span[1], "left")), len(self.edges) - 1)
+        return slice(start, max(start, stop))
+
+    def centres(self, indices: slice) -> Floats:
+        return (self.edges[:-1][indices] + self.edges[1:][indices]) / 2
+
+    def position(self, index: float) -> float:
+        """Of a fractional index."""
+        below = min(max(math.floor(index + 0.5), 0), len(self.edges) - 2)
+        low, high = self.edges[below : below + 2]
+        return float(low + (index + 0.5 - below) * (high - low))
+
+    def row_at(self, frequency_hz: float) -> float:
+        assert self.frequency_hz is not None
+        return float(np.interp(frequency_hz, self.frequency_hz, np.arange(len(self.frequency_hz))))
+
+    def gaps(self) -> list[float]:
+        """Where a frequency scan jumps from one range to the next."""
+        if self.frequency_hz is None or len(self.frequency_hz) < 3:
+            return []
+        steps = np.diff(self.frequency_hz)
+        padded = np.pad(steps, 1, constant_values=np.inf)
+        jumps = steps > _GAP_STEPS * np.minimum(padded[:-2], padded[2:])
+        return [row + 0.5 for row in np.flatnonzero(jumps).tolist()]
+
+    def ticks(self, span: Span, count: int = 12) -> dict[float, str]:
+        """Round frequencies within a frequency scan's `span`, by position."""
+        assert self.frequency_hz is not None
+        ticks, shown = {}, self.indices(span)
+        bounds = np.unique(np.linspace(shown.start, shown.stop, count + 1).astype(int))
+        for start, stop in pairwise(bounds):
+            quarter = (stop - start) // 4
+            near = self.frequency_hz[start + quarter : stop - quarter]
+            roundest = _roundest(near)
+            ticks[self.row_at(roundest)] = f"{roundest:.0f}"
+        return ticks
+
+
+def row_scale(axes: Axes, rows: int, *, encoded: bool = False) -> Scale:
+    edges = np.arange(rows + 1) - 0.5
+    if axes.frequency_hz is not None:
+        return Scale("Drive frequency (Hz)", edges, np.asarray(axes.frequency_hz))
+    if axes.scan_us is None:
+        return Scale("Scan", edges)
+    return Scale("Arrival time (ms)" if encoded else "Drift time (ms)", axes.drift_ms(edges))
+
+
+def column_scale(axes: Axes, bins: int) -> Scale:
+    edges = np.arange(bins + 1) - 0.5
+    if axes.bin_ns is None or axes.mz_slope_per_us is None:
+        return Scale("TOF bin", edges)
+    return Scale("m/z", axes.mz(edges))
+
+
+def _roundest(frequencies_hz: Floats) -> float:
+    """The roundest number that lies within half a step of one of these."""
+    reach_hz = np.diff(frequencies_hz).min() / 2 if len(frequencies_hz) > 1 else 0.5
+    for unit_hz in (10_000, 5000, 1000, 500, 100, 50, 10):
+        rounded = np.round(frequencies_hz / unit_hz) * unit_hz
+        if len(near := rounded[np.abs(rounded - frequencies_hz) <= reach_hz]):
+            return float(near[len(near) // 2])
+    return float(frequencies_hz[len(frequencies_hz) // 2])
