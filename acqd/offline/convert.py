@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -28,11 +29,11 @@ class Job:
     frames: tuple[range, ...] | None = None
     decoding: Mapping[str, Any] = field(default_factory=dict)
     """Keys of the source's method to replace."""
+    sums: bool = False
     threads: int = 1
 
     @property
-    def sums(self) -> bool:
-        """A CSV file holds one frame."""
+    def to_csv(self) -> bool:
         return self.output.suffix.lower() == ".csv"
 
     @property
@@ -44,6 +45,7 @@ class Job:
 @dataclass(frozen=True)
 class Report:
     frames: int
+    summed: bool
     tally: Tally
     """Of the decoded frames that were written."""
     warnings: list[str]
@@ -52,11 +54,13 @@ class Report:
 def demux(job: Job, track: Track = iter) -> Report:
     check_output(job.output, job.source, job.force)
     with Run(job.source, job.decoding) as run:
-        run.track = track
+        run.track, job = track, fit_to_run(job, run)
         numbers, warnings = choose_frames(run, job)
         account = demux_account(run, numbers)
+        items: Iterable[Item]
         if job.sums:
-            items: Iterable[Item] = [Item(run.entries[numbers[0]], None, run.result(None, numbers))]
+            with _naming(run.path):
+                items = [Item(run.entries[numbers[0]], None, run.result(None, numbers))]
         else:
             warnings += flag_warnings(map(run.entries.__getitem__, numbers))
             items = _decode_each(run, numbers, job.threads)
@@ -67,7 +71,7 @@ def export(job: Job, raw: bool = False, track: Track = iter) -> Report:
     """The decoded frames, or the raw ones if they are asked for or are all there is."""
     check_output(job.output, job.source, job.force)
     with Run(job.source) as run:
-        run.track = track
+        run.track, job = track, fit_to_run(job, run)
         numbers, warnings = choose_frames(run, job)
         entries = run.entries
         decoded = not raw and any(entries[number].result for number in numbers)
@@ -88,6 +92,13 @@ def export(job: Job, raw: bool = False, track: Track = iter) -> Report:
         account = _account(run, numbers, run.recording.failures() if decoded else {})
         items = _sum(run, numbers, decoded) if job.sums else _copy_each(run, numbers, decoded, job)
         return _write(job, account, items, len(numbers), warnings)
+
+
+def fit_to_run(job: Job, run: Run) -> Job:
+    """A CSV file holds one trace, so that it can be read as one again."""
+    if job.sums and not job.to_csv:
+        raise InputError(f"--sum writes a .csv file, which {job.output} is not")
+    return replace(job, sums=True) if job.to_csv and run.axes.bins is None else job
 
 
 def choose_frames(run: Run, job: Job) -> tuple[list[int], list[str]]:
@@ -168,11 +179,8 @@ def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[Item]:
 
     def oldest() -> Item:
         frame, decoding = waiting.popleft()
-        try:
+        with _naming(f"{run.path}, frame {frame.number}" if len(entries) > 1 else run.path):
             return Item(entries[frame.number], frame, decoding.result())
-        except InputError as error:
-            where = f"{run.path}, frame {frame.number}" if len(entries) > 1 else run.path
-            raise InputError(f"{where}: {error}") from error
 
     with ThreadPoolExecutor(threads) as pool:
         for number in run.track(numbers):
@@ -182,6 +190,16 @@ def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[Item]:
                 yield oldest()
         while waiting:
             yield oldest()
+
+
+@contextmanager
+def _naming(where: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(where)):
+            raise
+        raise InputError(f"{where}: {error}") from error
 
 
 def _copy_each(run: Run, numbers: list[int], decoded: bool, job: Job) -> Iterator[Item]:
@@ -213,4 +231,4 @@ def _write(
             yield item
 
     written = write_recording(job.output, account, tallied(), job.force)
-    return Report(frames, tally, warnings + tally.warnings + written)
+    return Report(frames, job.sums, tally, warnings + tally.warnings + written)

@@ -10,12 +10,13 @@ if TYPE_CHECKING:
     from acqd.offline.convert import Job, Report
 
 _MOST_WEIGHTS = 128
+_TUBE = "{length_m:g} m, {field_v_per_m:g} V/m, {pressure_torr:g} Torr {gas}, {temperature_k:g} K"
 
 
 def report_fields(job: "Job", report: "Report") -> dict[str, Any]:
     tally = report.tally
     frames = f"{report.frames} {'decoded' if tally.frames else 'raw'} frame"
-    frames += ("s, summed" if job.sums else "s") * (report.frames > 1)
+    frames += ("s, summed" if report.summed else "s") * (report.frames > 1)
     fields = {"wrote": f"{job.output} ({frames})"}
     if tally.frames:
         fields |= _decoding(tally.decoder, tally.assigned, tally.unassigned, tally.weights)
@@ -55,8 +56,7 @@ def info_fields(facts: dict[str, Any]) -> dict[str, Any]:
     sample = facts["sample"]
     fields |= {"sample": sample["name"], "operator": sample["operator"], "notes": sample["notes"]}
     if tube:
-        layout = "{length_m:g} m, {field_v_per_m:g} V/m, {pressure_torr:g} Torr {gas}, {temperature_k:g} K"
-        fields["drift tube"] = layout.format(**tube)
+        fields["drift tube"] = _TUBE.format(**tube)
     for role, device in facts["devices"].items():
         parts = (device["model"], device["serial"], "(simulated)" * device["simulated"])
         fields[role] = " ".join(filter(None, parts))

@@ -31,6 +31,8 @@ def open_run(path: str | os.PathLike[str], *, sequence: Any = None, weights: Any
 
 
 class Run:
+    """Frames are read when they are asked for. `docs/python.md` has examples."""
+
     def __init__(self, path: Path, decoding: Mapping[str, Any] = {}) -> None:
         """`decoding` holds keys of the method to replace. None leaves a key as it is."""
         self._decoding = {
@@ -73,6 +75,16 @@ class Run:
         return self.header.axes
 
     @property
+    def drift_ms(self) -> NDArray[np.float64]:
+        """Of each scan of a raw frame. A decoded frame has the first so many."""
+        return self.axes.drift_ms(np.arange(self.axes.scans))
+
+    @property
+    def mz(self) -> NDArray[np.float64]:
+        """Of each bin."""
+        return self.axes.mz(np.arange(self.axes.bins or 0))
+
+    @property
     def verdict(self) -> Verdict | None:
         """How the run ended; None while it is being acquired."""
         return self.recording.verdict()[0]
@@ -111,7 +123,7 @@ class Run:
         return self._decode(frame.intensities, frame.number, 1, None)
 
     def method(self, number: int, decoder: str | None = None) -> dict[str, Any] | None:
-        """The `[method]` table that decodes a frame. None if it was not encoded, or none is known."""
+        """The `[method]` table that decodes a frame, if it was encoded and one is known."""
         conditions, table = Conditions.of(self.header, number), self.header.method
         if not conditions.is_sample:
             return None
@@ -180,7 +192,7 @@ class Run:
         """Intensity by scan within `mz` ± `width` / 2, or at any m/z, of `result()` or of `of`."""
         intensities = self.result().intensities if of is None else of
         if mz is not None:
-            near = np.abs(self.axes.mz(np.arange(self.axes.bins or 0)) - mz) <= width / 2
+            near = np.abs(self.mz - mz) <= width / 2
             if not near.any():
                 raise InputError(f"no bin lies within {width / 2:g} of m/z {mz:g}")
             intensities = intensities[:, np.flatnonzero(near)]

@@ -1,5 +1,6 @@
 """Writes mzML as ProteoWizard does for ion mobility: one spectrum for each drift scan."""
 
+import json
 import re
 from collections.abc import Iterable
 from itertools import chain
@@ -21,10 +22,8 @@ _COUNT_PLACEHOLDER = 10**12
 def write_mzml(path: Path, account: Account, items: Iterable[Item]) -> list[str]:
     """With no index, which would have to stay in memory and grow with the run."""
     header, axes = account.header, account.header.axes
-    if (
-        not (axes.bins and axes.bin_ns and axes.mz_slope_per_us and axes.scan_us)
-        or axes.frequency_hz
-    ):
+    calibrated = axes.bins and axes.bin_ns and axes.mz_slope_per_us and axes.scan_us
+    if not calibrated or axes.frequency_hz:
         raise InputError(
             "mzML needs drift times and an m/z calibration, which this recording lacks; "
             "write .csv or .acq"
@@ -75,6 +74,7 @@ def _describe(writer: Any, header: Header, first: Item) -> None:
         [writer.InstrumentConfiguration("instrument", parts, instrument)]
     )
     decoding = {"source": header.source, "decoder": first.result.decoder if first.result else None}
+    decoding["method"] = header.method and json.dumps(header.method)
     steps = ["Conversion to mzML", *_user_params(decoding)]
     method = writer.ProcessingMethod(order=0, software_reference="acqd", params=steps)
     writer.data_processing_list([writer.DataProcessing([method], id="export")])
@@ -87,11 +87,8 @@ def _add_frame(writer: Any, header: Header, item: Item) -> None:
     frame_type = header.uimf_parameters.get(entry.number, {}).get("FrameType", 1)
     kind = [{"ms level": level}, "MS1 spectrum" if level == 1 else "MSn spectrum"]
     flags = _user_params({"flags": " ".join(entry.flags.names())})
-    mz, drift_ms = (
-        conditions.axes.mz(frame.indices),
-        conditions.axes.drift_ms(range(frame.shape[0])),
-    )
-    for scan in np.flatnonzero(np.diff(frame.indptr)):
+    mz, scans = conditions.axes.mz(frame.indices), np.flatnonzero(np.diff(frame.indptr))
+    for scan, drift_ms in zip(scans, conditions.axes.drift_ms(scans).tolist(), strict=True):
         points = slice(frame.indptr[scan], frame.indptr[scan + 1])
         drift = {"name": "ion mobility drift time", "unit_name": "millisecond"}
         writer.write_spectrum(
@@ -102,12 +99,11 @@ def _add_frame(writer: Any, header: Header, item: Item) -> None:
             centroided=False,
             scan_start_time=entry.start_s / 60,
             params=[*kind, {"total ion current": float(frame.data[points].sum())}, *flags],
-            scan_params=[drift | {"value": float(drift_ms[scan])}],
+            scan_params=[drift | {"value": drift_ms}],
             encoding=np.float64,
         )
-    writer.context[
-        "Spectrum"
-    ].clear()  # psims remembers every id, for references that we never make
+    # psims remembers every id, for references that we never make.
+    writer.context["Spectrum"].clear()
 
 
 def _user_params(facts: dict[str, Any]) -> list[Any]:

@@ -22,7 +22,10 @@ _NUMBER = re.compile(
 )
 _ONE_GROUP = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 """Either a decimal or a number of thousands."""
+_MISSING = re.compile(r"#N/A|#[A-Z/0]{3,}[!?]|(?i:n/?a|nan|inf|infinity|null|none)|\?")
+"""What spreadsheets and scripts write in place of a value."""
 _ONE_COLUMN = "\x1f"
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Table:
     """Those that hold numbers."""
     lines: list[int]
     """Where each row stands in the file."""
+    rest: str | None
+    """The cell that follows the numbers of the first row, if one does."""
 
 
 class _Line(NamedTuple):
@@ -49,16 +54,25 @@ def parse_table(text: str) -> Table:
     """Raises `InputError`, naming the line, for anything that could be read in two ways."""
     if max(map(text.count, ",;\t|")) + text.count("\n") > MAX_CELLS:
         raise InputError(f"it is too large: the limit is {MAX_CELLS} cells")
-    numbered = enumerate(text.split("\n"), 1)
+    numbered = enumerate(plain_width(text).split("\n"), 1)
     lines = [_Line(number, line) for number, line in numbered if line.strip(" \t,;|\"'\u00a0")]
     separator = _separator(lines)
-    header, cells, numbers = _split(lines, separator)
+    header, cells, numbers, rest = _split(lines, separator)
     mark = _decimal_mark(cells)
     columns = [
         Column(name, _convert(column, numbers, mark, separator))
         for name, column in zip(header, cells, strict=True)
     ]
-    return Table(columns, numbers)
+    return Table(columns, numbers, rest)
+
+
+def plain_width(text: str) -> str:
+    """With ASCII for the full-width characters that East Asian keyboards type."""
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_axis(values: NDArray[np.float64]) -> bool:
@@ -129,8 +143,10 @@ def _commas_are_in_numbers(lines: list[_Line]) -> bool:
     )
 
 
-def _split(lines: list[_Line], separator: str) -> tuple[list[str], list[list[str]], list[int]]:
-    """The names and cells of the columns that hold numbers, and the line of each row."""
+def _split(
+    lines: list[_Line], separator: str
+) -> tuple[list[str], list[list[str]], list[int], str | None]:
+    """The names and cells of the columns that hold numbers, `Table.lines` and `Table.rest`."""
     data = [line for line in lines if not _is_comment(line)]
     layouts = Counter(places for _, _, places in _rows(data[:: len(data) // 999 + 1], separator))
     del layouts[()]
@@ -139,23 +155,37 @@ def _split(lines: list[_Line], separator: str) -> tuple[list[str], list[list[str
     layout = max(layouts, key=lambda places: (layouts[places], len(places)))
     columns: list[list[str]] = [[] for _ in layout]
     numbers: list[int] = []
-    titles, footer = [], None
+    titles: list[list[str]] = []
+    above = footer = rest = None
     for line, cells, places in _rows(lines, separator):
         if places == layout and not _is_comment(line):
             if footer:
                 raise _bad_row(footer, len(layout))
             if (len(numbers) + 1) * len(layout) > MAX_CELLS:
                 raise InputError(f"it is too large: the limit is {MAX_CELLS} cells")
+            if not numbers:
+                # No row can come before number 0, so there even pandas' ",0" is a header.
+                counts_from_0 = len(layout) > 1 and cells[layout[0]] == "0"
+                if above and not counts_from_0 and _is_damaged(titles[-1], layout):
+                    raise _bad_row(above, len(layout))
+                rest = next(iter(cells[layout[-1] + 1 :]), None)
             numbers.append(line.number)
             for column, place in zip(columns, layout, strict=True):
                 column.append(cells[place])
         elif not numbers:
-            titles = [*titles[-1:], cells]
-        elif layout[0] in places:
+            titles, above = [*titles[-1:], cells], None if _is_comment(line) else line
+        elif layout[0] in places or any(map(is_missing, cells[: layout[0] + 1])):
             raise _bad_row(line, len(layout))
         elif not _is_comment(line):
             footer = footer or line
-    return _names(titles, layout), columns, numbers
+    return _names(titles, layout), columns, numbers, rest
+
+
+def _is_damaged(cells: list[str], layout: tuple[int, ...]) -> bool:
+    """Whether the line above the numbers is a row that has lost a value, and not a title."""
+    return len(cells) > layout[-1] and all(
+        not cells[place] or _is_number(cells[place]) or is_missing(cells[place]) for place in layout
+    )
 
 
 def _rows(
@@ -242,4 +272,4 @@ def _is_number(cell: str) -> bool:
 
 def _is_comment(line: _Line) -> bool:
     # A spreadsheet's #N/A is a damaged value, not a comment.
-    return re.match(r"\s*(?:#(?![A-Z/0]{3,}[!?]?\s*$)|%|//)", line.text) is not None
+    return re.match(r"\s*(?:#(?!N/A|[A-Z/0]{3,}[!?])|%|//)", line.text) is not None

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -28,10 +29,10 @@ def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     text, guessed = _read(path, MAX_TOML_BYTES)
     try:
-        tables = tomllib.loads(text)
+        # Text copied from a web page has no-break spaces, which TOML does not take for spaces.
+        tables = tomllib.loads(text.replace("\u00a0", " "))
     except (ValueError, RecursionError) as error:
-        curly = any(quote in text for quote in "\u201c\u201d\u201e\u2018\u2019")
-        hint = "; it has curly quotes, and TOML takes only straight ones" if curly else ""
+        hint = _toml_hint(text, str(error), guessed)
         raise FileError(f"{path} is not valid TOML: {error}{hint}") from None
     # A wrong guess does no harm in a comment, but a sample's name would be stored garbled.
     if guessed and not json.dumps(tables, ensure_ascii=False, default=str).isascii():
@@ -40,6 +41,20 @@ def read_toml(path: Path) -> dict[str, Any]:
             "values are ambiguous; save it with the encoding UTF-8"
         )
     return tables
+
+
+def _toml_hint(text: str, error: str, guessed: bool) -> str:
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text
+    causes = {
+        "[\u201c\u201d\u201e\u2018\u2019]": "TOML takes straight quotes, not curly ones",
+        "```": "remove the lines of ```",
+        r"=\s*-?\d+,\d": "write decimals with a point, not a comma",
+    }
+    if guessed:
+        causes[r"[^\0-\x7f]"] = "it is saved in a Windows code page; save it as UTF-8"
+    causes[r'"[^"]*\\'] = "put text with a backslash in single quotes"
+    return next((f"; {hint}" for sign, hint in causes.items() if re.search(sign, line)), "")
 
 
 def _read(path: Path, most_bytes: int) -> tuple[str, bool]:

@@ -16,7 +16,7 @@ from acqd.header import Axes, Header
 from acqd.storage.recording import Recording
 from acqd.storage.records import ResultSummary
 from acqd.storage.runfile import FrameEntry
-from acqd.storage.table import Column, Table, is_axis, parse_table
+from acqd.storage.table import Column, Table, is_axis, is_missing, parse_table, plain_width
 from acqd.storage.text import read_text
 
 MAX_SEQUENCE_BYTES = 2**23
@@ -25,6 +25,9 @@ DECODED_SCAN = "decoded_scan"
 """The first heading of a decoded CSV file, which is how acqd knows one."""
 
 _SIGNAL_NAMES = ("intensit", r"signal|counts?\b|abundance|amplitude|current|volt|value")
+_AXIS_NAMES = r"time|zeit|index|scan|element"
+_NUMERIC = re.compile(r"(?!\d+([-./])\d+\1\d+$)[-+.,;|\"\d\seE]+")
+"""A line of numbers, which a date is not."""
 _TIME_UNITS_US = {"ns": 1e-3, "us": 1.0, "\u00b5s": 1.0, "\u03bcs": 1.0, "ms": 1e3, "s": 1e6}
 
 
@@ -71,9 +74,14 @@ def read_numbers(path: Path) -> NDArray[np.float64]:
 
 def read_sequence(path: Path) -> str:
     """The bits in a file: strung together, or as one row or column."""
-    lines = [line.strip(" \t\"',;") for line in read_text(path, MAX_SEQUENCE_BYTES).split("\n")]
+    text = plain_width(read_text(path, MAX_SEQUENCE_BYTES))
+    lines = [line.strip(" \t\"',;[]") for line in text.split("\n")]
+    if lost := next(filter(is_missing, re.split("[\n\t,;]", "\n".join(lines))), None):
+        raise FileError(f"{path}: a sequence holds only 0 and 1, but this one has {lost}")
     lines = [line for line in lines if line and not line.startswith("#")]
-    numeric = [n for n, line in enumerate(lines) if re.fullmatch(r"[-+.,;|\"\d\seE]+", line)]
+    if len(lines) == 1:  # a list, perhaps with its name in front
+        lines = [re.sub(r"^\D*[:=]|[\s,;\"'\[]", "", lines[0])]
+    numeric = [n for n, line in enumerate(lines) if _NUMERIC.fullmatch(line)]
     body = "".join(lines[numeric[0] : numeric[-1] + 1]) if numeric else ""
     # Read as a number, a string of bits would lose its leading zeros.
     if re.fullmatch(r"[01\s]+", body):
@@ -91,6 +99,7 @@ def _trace(table: Table) -> tuple[NDArray[np.float64], list[Column]]:
     if {"bin", "intensity"} < {column.name for column in table.columns} and len(table.columns) > 2:
         raise InputError("it lists the points of a scans × bins frame, and acqd reads only traces")
     signal = _signal(table.columns)
+    _require_signal(signal, table)
     others = [column for column in table.columns if column is not signal]
     order = np.arange(len(table.lines))
     for column in others:
@@ -116,6 +125,29 @@ def _signal(columns: list[Column]) -> Column:
     return (varying or columns)[-1]
 
 
+def _require_signal(column: Column, table: Table) -> None:
+    """Where the signal's column is empty or holds text, the one before it must not stand in."""
+    if not (np.diff(column.values) > 0).all():
+        return
+    name = column.name.lower()
+    if not table.rest and re.search("|".join(_SIGNAL_NAMES), name):
+        return
+    if table.rest is not None or re.search(_AXIS_NAMES, name) or _time_unit_us(name):
+        found = f", and {table.rest!r:.40} is not a number" if table.rest else ""
+        raise InputError(
+            f"line {table.lines[0]}: it holds no signal: its numbers count or time the rows{found}"
+        )
+
+
+def _time_unit_us(heading: str) -> float | None:
+    words = _words(heading)
+    return _TIME_UNITS_US.get(words[-1]) if words else None
+
+
+def _words(heading: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", heading.lower())
+
+
 def _require_even_steps(axis: NDArray[np.float64], lines: list[int]) -> None:
     steps = np.diff(axis)
     # Times rounded to a digit or two step unevenly, but never by nearly twice the mean.
@@ -130,12 +162,10 @@ def _require_even_steps(axis: NDArray[np.float64], lines: list[int]) -> None:
 def _axes(scans: int, columns: list[Column]) -> Axes:
     """With the times or frequencies of a column whose heading gives their unit."""
     for column in columns:
-        words = re.findall(r"[^\W\d_]+", column.name.lower())
         first, last = column.values[[0, -1]].tolist()
-        if words == ["frequency", "hz"]:
+        if _words(column.name) == ["frequency", "hz"]:
             return Axes.parse({"scans": scans, "frequency_hz": column.values.tolist()})
-        if words and words[-1] in _TIME_UNITS_US and last > first and is_axis(column.values):
-            unit_us = _TIME_UNITS_US[words[-1]]
+        if (unit_us := _time_unit_us(column.name)) and last > first and is_axis(column.values):
             scan_us, zero_us = (last - first) / (scans - 1) * unit_us, 0.0 - first * unit_us
             return Axes.parse({"scans": scans, "scan_us": scan_us, "drift_zero_us": zero_us})
     return Axes(scans=scans)

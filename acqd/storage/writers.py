@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acqd.errors import InputError
+from acqd.header import Header
 from acqd.storage.recording import Account, Item
 from acqd.storage.records import FrameRecord, ResultRecord
 from acqd.storage.runwriter import RunWriter
@@ -48,33 +49,41 @@ def _add_item(writer: RunWriter, item: Item, scans: int) -> None:
 
 
 def write_csv(path: Path, account: Account, items: Iterable[Item]) -> list[str]:
-    """One frame: a row for each scan of a trace, or for each point of a scans × bins frame.
+    """A row for each scan of one trace, or for each point of scans × bins frames.
 
     Every cell is a number or a fixed heading, so a spreadsheet finds no formula to run.
     """
-    (item,) = items
-    axes, intensities = Conditions.of(account.header, item.entry.number).axes, item.intensities
-    if isinstance(intensities, np.ndarray):
-        scans, bins, values = np.arange(len(intensities)), None, intensities
+    with path.open("w", encoding="ascii", newline="") as file:
+        for place, item in enumerate(items):
+            columns = _columns(account.header, item)
+            if not place:
+                file.write(",".join(columns) + "\n")
+            row = ",".join("%.12g" if c.dtype.kind == "f" else "%d" for c in columns.values())
+            row += "\n"
+            for start in range(0, len(columns["intensity"]), _ROWS_PER_WRITE):
+                block = [c[start : start + _ROWS_PER_WRITE].tolist() for c in columns.values()]
+                file.writelines(row % cells for cells in zip(*block, strict=True))
+    return []
+
+
+def _columns(header: Header, item: Item) -> dict[str, NDArray[Any]]:
+    """The header's axes say which there are, so that every frame has the same."""
+    shared, axes = header.axes, Conditions.of(header, item.entry.number).axes
+    columns: dict[str, NDArray[Any]] = {}
+    scans: NDArray[Any]
+    if isinstance(item.intensities, np.ndarray):
+        scans, bins, values = np.arange(len(item.intensities)), None, item.intensities
     else:
-        points = intensities.tocoo()
+        points = item.intensities.tocoo()
         scans, bins, values = points.row, points.col, points.data
-    columns: dict[str, NDArray[Any]] = {"scan" if item.result is None else DECODED_SCAN: scans}
+        columns["frame"] = np.full(len(values), item.entry.number)
+    columns["scan" if item.result is None else DECODED_SCAN] = scans
     if axes.frequency_hz is not None:
         columns["frequency_hz"] = np.asarray(axes.frequency_hz)[scans]
-    elif axes.scan_us is not None:
+    elif shared.scan_us is not None:
         columns["drift_ms"] = axes.drift_ms(scans)
     if bins is not None:
         columns["bin"] = bins
-        if axes.bin_ns and axes.mz_slope_per_us:
+        if shared.bin_ns and shared.mz_slope_per_us:
             columns["mz"] = axes.mz(bins)
-    columns["intensity"] = values
-    row = ",".join("%.12g" if c.dtype.kind == "f" else "%d" for c in columns.values()) + "\n"
-    with path.open("w", encoding="ascii", newline="") as file:
-        file.write(",".join(columns) + "\n")
-        for start in range(0, len(values), _ROWS_PER_WRITE):
-            block = [
-                column[start : start + _ROWS_PER_WRITE].tolist() for column in columns.values()
-            ]
-            file.writelines(row % cells for cells in zip(*block, strict=True))
-    return []
+    return columns | {"intensity": values}

@@ -20,6 +20,10 @@ app = typer.Typer()
 Frames = Annotated[
     str | None, typer.Option(metavar="LIST", help="Take only these frames, as in 1,5-9,20-.")
 ]
+Sum = Annotated[
+    bool,
+    typer.Option("--sum", help="Write a CSV file of the frames' sum. Traces are always summed."),
+]
 
 
 class Format(StrEnum):
@@ -84,6 +88,7 @@ def demux(
         ),
     ] = None,
     frames: Frames = None,
+    sums: Sum = False,
     to: Annotated[
         Format | None,
         typer.Option(
@@ -106,7 +111,7 @@ def demux(
     pools.exit_on_sigterm()
     cores = cores or pools.usable_cores()
     decoding = options.decoding_options(sequence, decoder, weights)
-    job = convert.Job(inputs[0], output, force, options.frames_option(frames), decoding)
+    job = convert.Job(inputs[0], output, force, options.frames_option(frames), decoding, sums)
     if len(inputs) > 1 or inputs[0].is_dir() or output.is_dir() or to:
         _run_campaign(campaign.plan(inputs, job, to and f".{to}"), cores, scheduler)
     elif scheduler is not None:
@@ -127,13 +132,14 @@ def export(
         bool, typer.Option("--raw", help="Write the raw frames, not the decoded ones.")
     ] = False,
     frames: Frames = None,
+    sums: Sum = False,
     force: Force = False,
 ) -> None:
     """Convert a file to another format, without decoding it again."""
     from acqd.offline import convert, options, pools
 
     pools.exit_on_sigterm()
-    job = convert.Job(source, output, force, options.frames_option(frames))
+    job = convert.Job(source, output, force, options.frames_option(frames), sums=sums)
     with _frame_progress("exporting") as track:
         report = convert.export(job, raw, track)
     _print_report(job, report)

@@ -4,7 +4,7 @@ import json
 import math
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -90,6 +90,8 @@ class UimfFile(Recording):
         frames = parameters.read_frames(self._db, tables, correction_ns)
         if not frames:
             raise ValueError("it holds no frames")
+        is_own = {"acqd_run", "acqd_frames"} <= tables
+        self._account = self._read_account() if is_own else None
         scans = self._survey_scans(frames)
         logged = "log_entries" in tables and self._logged_demultiplexing()
         if any(values.get("Decoded") == 1 for values in frames.values()):
@@ -101,9 +103,8 @@ class UimfFile(Recording):
             stored: _entry(stored, values, scans[stored], origin_min, logged)
             for stored, values in frames.items()
         }
-        self._account = None
-        if {"acqd_run", "acqd_frames"} <= tables:
-            self._account = self._read_account(entries)
+        if is_own:
+            self._restore_entries(entries)
         self._entries = {entry.number: entry for entry in entries.values()}
         self._stored_numbers = {entry.number: stored for stored, entry in entries.items()}
         if len(self._entries) < len(entries):
@@ -125,6 +126,8 @@ class UimfFile(Recording):
         has_zero = any(found.first == 0 for found in scans.values())
         has_last = any(found.last == frames[n]["Scans"] for n, found in scans.items())
         declared = self._globals.pop(schema.ONE_BASED.name, "").lower() in ("1", "true")
+        if self._account:
+            declared = Conditions(self._account.header.axes).first_scan == 1
         self._first_scan = int((has_last or declared) and not has_zero)
         if has_zero and has_last:
             for values in frames.values():
@@ -138,8 +141,12 @@ class UimfFile(Recording):
         )
         return self._db.execute(query).fetchone() is not None
 
-    def _read_account(self, entries: dict[int, FrameEntry]) -> Account:
-        """Also gives `entries` back the numbers, flags and summaries that they had in their run."""
+    def _read_account(self) -> Account:
+        rows = self._db.execute("SELECT Account FROM Acqd_Run LIMIT 1").fetchall()
+        return Account.parse(json.loads(rows[0][0]) if rows else {}, "Acqd_Run")
+
+    def _restore_entries(self, entries: dict[int, FrameEntry]) -> None:
+        """Gives them back the numbers, flags and summaries that they had in their run."""
         query = "SELECT FrameNum, Number, StartSeconds, Flags, Summary FROM Acqd_Frames"
         for stored, number, start_s, flags, summary in self._db.execute(query):
             if entry := entries.get(stored):
@@ -148,8 +155,6 @@ class UimfFile(Recording):
                 entries[stored] = replace(
                     entry, number=int(number), start_s=float(start_s), flags=Flag(flags)
                 )
-        ((account,),) = self._db.execute("SELECT Account FROM Acqd_Run LIMIT 2")
-        return Account.parse(json.loads(account), "Acqd_Run")
 
     def _header(self, frames: dict[int, Values], clip_level: float | None) -> Header:
         # Bin number `Bins` is allowed, so a scan has one more than that.
@@ -188,15 +193,11 @@ class UimfFile(Recording):
             # PNNL's reader takes values for int32 whatever the file says, so files may say wrong.
             declared = _OTHER_VALUE_TYPES.get(self._globals.get("TOFIntensityType", "").upper())
             if declared:
-                try:
+                rounding = len(rows) * (declared == "<f4") + 1e-6 * total
+                with suppress(ValueError):  # then the int32 reading reports any damage
                     intensities = decode_scans(rows, blobs, shape, declared)
-                    if (
-                        abs(intensities.sum() - total)
-                        <= len(rows) * (declared == "<f4") + 1e-6 * total
-                    ):
+                    if abs(intensities.sum() - total) <= rounding:
                         return intensities
-                except ValueError:
-                    pass  # it is not what it says; the int32 reading reports any damage
             return decode_scans(rows, blobs, shape, "<i4")
 
     def _read_scans(self, stored: int, scans: int) -> tuple[list[int], list[bytes], float]:

@@ -1,4 +1,4 @@
-"""Writes UIMF with both generations of tables: PNNL's reader prefers one, ProteoWizard the other."""
+"""Writes UIMF with both generations of tables: PNNL reads one, and ProteoWizard the other."""
 
 import sqlite3
 from collections.abc import Iterable

@@ -1,0 +1,61 @@
+"""Makes an output appear whole or not at all, and never in another's place unasked."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import filelock
+
+from acqd.errors import FileError
+from acqd.storage.runfile import writer_lock
+
+_SQLITE_LOGS = ("-wal", "-shm", "-journal")
+
+
+def check_writable(path: Path, force: bool) -> None:
+    if not path.parent.is_dir():
+        raise FileError(f"cannot write {path}: there is no folder {path.parent}")
+    if path.is_dir():
+        raise FileError(f"cannot write {path}: it is a folder")
+    if os.path.lexists(path) and not force:
+        raise FileError(f"{path} already exists; use --force to replace it")
+
+
+@contextmanager
+def drafted(path: Path, force: bool) -> Iterator[Path]:
+    """A hidden file to fill, which becomes `path` if the block ends well."""
+    check_writable(path, force)
+    try:
+        with _locked(path) as draft:
+            yield draft
+            with draft.open("r+b") as file:
+                os.fsync(file.fileno())
+            check_writable(path, force)
+            _remove(path, *_SQLITE_LOGS)  # the old file's log must not be replayed into the new one
+            draft.replace(path)
+    except filelock.Timeout:
+        raise FileError(f"{path} is being written by another process") from None
+    except (OSError, sqlite3.Error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise FileError(f"cannot write {path}: {cause}") from error
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[Path]:
+    """The lock keeps a live run from being replaced, and makes the draft's name ours to reuse."""
+    draft, lock = path.with_name(f".{path.name}.part"), writer_lock(path)
+    lock.acquire(timeout=0.5)
+    try:
+        _remove(draft, "", *_SQLITE_LOGS)  # left by a process that was killed
+        yield draft
+    finally:
+        _remove(draft, "", ".lock", *_SQLITE_LOGS)
+        lock.release()
+        _remove(path, ".lock")
+
+
+def _remove(path: Path, *endings: str) -> None:
+    for ending in endings:
+        Path(f"{path}{ending}").unlink(missing_ok=True)
