@@ -28,7 +28,8 @@ void lines_init(void)
         GPIO_OSPEEDR(GPIOE) |= GPIO_OSPEEDR_MEDIUM << 2 * pin;
         GPIO_MODER(GPIOE) |= GPIO_MODER_OUTPUT << 2 * pin;
     }
-    connect_pin(GPIOE, CLOCK_PIN, TIM1_FUNCTION, GPIO_PUPDR_DOWN);
+    /* The pin tolerates a 5 V clock only with its own pull-down off. */
+    connect_pin(GPIOE, CLOCK_PIN, TIM1_FUNCTION, GPIO_PUPDR_NONE);
 }
 
 static void settle(void)

@@ -63,8 +63,8 @@
 #define GPIO_OSPEEDR(port) REGISTER((port) + 0x08u)
 #define GPIO_OSPEEDR_MEDIUM 1u
 #define GPIO_PUPDR(port) REGISTER((port) + 0x0Cu)
+#define GPIO_PUPDR_NONE 0u
 #define GPIO_PUPDR_UP 1u
-#define GPIO_PUPDR_DOWN 2u
 #define GPIO_ODR(port) REGISTER((port) + 0x14u)
 #define GPIO_AFR(port, pin) REGISTER((port) + 0x20u + (pin) / 8 * 4)
 
