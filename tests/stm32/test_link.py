@@ -161,3 +161,9 @@ def test_another_protocol_version_is_named(board, monkeypatch):
     monkeypatch.setattr(link, "PROTOCOL_VERSION", 2)
     with pytest.raises(UnsupportedError, match="speaks protocol 1, and this acqd speaks 2"):
         board.gate().open()
+
+
+def test_a_sound_reply_that_lacks_its_values_is_an_error_with_a_remedy(board):
+    board.to_host = lambda data: [wire.frame(sent[:7]) for sent in wire.messages(data)]
+    with pytest.raises(DeviceError, match=r"too short a reply to IDENTIFY.*flash"):
+        board.gate().open()

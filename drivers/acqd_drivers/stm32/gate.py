@@ -32,6 +32,9 @@ _CHUNK_BYTES = 512
 _MAX_DIVIDER = 2**32 - 1
 _CLOCKS = {"rising": 0, "falling": 1, "internal": 2}
 _IDENTITY = struct.Struct("<BB?III")
+_READ_BACK = struct.Struct("<II")
+_STATUS = struct.Struct("<BQ")
+_REPLIES = {Command.IDENTIFY: _IDENTITY, Command.LOAD: _READ_BACK, Command.STATUS: _STATUS}
 _DONE, _WRONG_PROGRAM = 0, 5
 _PLAYING = 0
 
@@ -182,7 +185,7 @@ class Stm32Gate(Gate[Stm32GateSettings]):
             chunk = codes[offset : offset + _CHUNK_BYTES]
             read_back = self._request(Command.LOAD, struct.pack("<I", offset) + chunk)
         crc = zlib.crc32(codes)
-        if struct.unpack_from("<II", read_back) != (program.ticks, crc):
+        if _READ_BACK.unpack_from(read_back) != (program.ticks, crc):
             raise self._error(
                 DeviceError, "holds a different program from the one sent; cycle its power"
             )
@@ -223,7 +226,7 @@ class Stm32Gate(Gate[Stm32GateSettings]):
             log.warning("the STM32 gate did not confirm that it is closed", reason=str(error))
 
     def _status(self) -> tuple[int, int]:
-        state, ticks = struct.unpack_from("<BQ", self._request(Command.STATUS))
+        state, ticks = _STATUS.unpack_from(self._request(Command.STATUS))
         return state, ticks
 
     def _request(self, command: Command, arguments: bytes = b"") -> bytes:
@@ -234,6 +237,12 @@ class Stm32Gate(Gate[Stm32GateSettings]):
             )
         if result != _DONE:
             raise self._error(DeviceError, f"refused {command.name} with result {result}")
+        if command in _REPLIES and len(values) < _REPLIES[command].size:
+            raise self._error(
+                DeviceError,
+                f"sent too short a reply to {command.name}; "
+                "flash it with acqd's firmware (docs/stm32.md)",
+            )
         return values
 
     def _error(self, kind: type[DeviceError], what: str) -> DeviceError:
