@@ -2,10 +2,12 @@
 
 import itertools
 import random
+import re
 import select
 import struct
 import zlib
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -60,6 +62,16 @@ def test_the_codes_mean_what_the_manual_says(core):
     assert loaded == struct.pack("<BBHBII", 1, 0x82, 1, DONE, 11, zlib.crc32(codes))
     assert core.order("e", 22)[0].tolist() == expected * 2
     assert exchange(core, request(STOP, 3))[0][4:] == struct.pack("<BBQ", DONE, 1, 22)
+
+
+def test_the_manuals_conversation(core):
+    manual = (Path(__file__).parents[2] / "docs" / "stm32.md").read_text(encoding="utf-8")
+    sent, answered = (
+        bytes.fromhex("".join(re.findall(rf"^{who} +(c0[ \da-f]+c0)", manual, re.MULTILINE)))
+        for who in ("host", "board")
+    )
+    assert exchange(core, sent) == messages(answered)
+    assert core.order("e", 10)[0].tolist() == [3, 1, 1, 0, 1, 0, 0, 0, 0, 3]
 
 
 def test_a_repeated_request_is_answered_again_but_a_new_one_is_carried_out(core):

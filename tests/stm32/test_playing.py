@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.linalg import hadamard
 from scipy.signal import max_len_seq
 
 from acqd.hal import (
@@ -21,26 +20,7 @@ from acqd_drivers import clock_watch
 from acqd_drivers.stm32.ports import BAUD
 
 from .host_board import RESET, RESET_BY_FAULT, RESET_BY_WATCHDOG
-
-OPEN = Program.gating(np.ones(5, bool), 10e3)
-
-
-def sylvester(order, tail_ticks):
-    rows = hadamard(order + 1)[1:, 1:] > 0
-    return Program.gating(np.pad(rows, ((0, 0), (0, tail_ticks))).ravel(), 10e3)
-
-
-def play(gate, program=OPEN):
-    gate.stop()
-    gate.load(program)
-    gate.arm()
-
-
-def assert_plays(board, gate, program, ticks):
-    play(gate, program)
-    np.testing.assert_array_equal(board.edges(ticks), np.resize(program.levels, ticks))
-    gate.poll()
-    assert gate.ticks_played() == ticks
+from .programs import OPEN, assert_plays, play, sylvester
 
 
 def test_sylvester_255_loads_in_a_fraction_of_a_second_and_repeats_without_a_seam(board, gate):
