@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acqd.analysis.overtone import find_overtone_peaks
-from acqd.analysis.peaks import Peak, find_peaks
+from acqd.analysis.listing import list_peaks
+from acqd.analysis.peak import Peak
 from acqd.view.scales import Floats, Scale, Span
 from acqd.view.scene import Scene
 
@@ -32,9 +32,7 @@ class Label:
 
 
 def scene_peaks(scene: Scene) -> list[Peak]:
-    if scene.header.axes.frequency_hz is None or scene.mass_scale is None:
-        return find_peaks(scene.decoded, scene.header.axes, scene.header.drift_tube)
-    return find_overtone_peaks(scene.decoded, scene.header, rates=False)
+    return list_peaks(scene.decoded, scene.header, rates=False)
 
 
 def strongest_ions(peaks: list[Peak]) -> list[Ion]:
@@ -45,7 +43,7 @@ def strongest_ions(peaks: list[Peak]) -> list[Ion]:
         if peak.mz is not None and all(abs(peak.mz - mz) > above for mz in chosen):
             chosen.append(peak.mz)
     return [
-        Ion(f"{mz:.2f}", (mz + below, mz + above), colour)
+        Ion(f"{mz:.1f}", (mz + below, mz + above), colour)
         for mz, colour in zip(sorted(chosen[: len(ION_COLOURS)]), ION_COLOURS, strict=False)
     ]
 

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 from acqd.analysis.peak import Peak
 from acqd.errors import FileError
 from acqd.runs import Run
+from acqd.storage.drafts import drafted
 from acqd.view import marks
 from acqd.view.binning import Window, outline
 from acqd.view.scales import Floats, Scale
@@ -30,27 +30,30 @@ _SMALL = 8.5
 
 
 def save_picture(
-    run: Run, path: str | os.PathLike[str], frames: Iterable[int] | None = None
+    run: Run,
+    path: str | os.PathLike[str],
+    *,
+    frames: Iterable[int] | None = None,
+    whole: bool = False,
+    force: bool = True,
 ) -> tuple[str, ...]:
-    """Write the sum of `frames`, or of the run, in place of any file there. Returns warnings."""
-    scene, path = summed_scene(run, frames), Path(path)
-    figure = draw(scene, run.path.name)
-    draft = path.with_name(f".{uuid4().hex}.part")
-    try:
+    """Draw the sum of `frames`, or of the run. Returns the warnings that the picture shows.
+
+    With `whole`, no axis is cut to the ions. Without `force`, an existing file is an error.
+    """
+    if Path(path).suffix.lower() != ".png":
+        raise FileError(f"{path}: a picture's name must end in .png")
+    with drafted(Path(path), force) as draft:
+        scene = summed_scene(run, frames)
+        figure = draw(scene, run.path.name, whole)
         with warnings.catch_warnings():
             # A letter that the font lacks is drawn as a box, which says as much.
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
             figure.savefig(draft, format="png")
-        draft.replace(path)
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
     return scene.warnings
 
 
-def draw(scene: Scene, name: str) -> Figure:
+def draw(scene: Scene, name: str, whole: bool = False) -> Figure:
     is_trace = scene.mass_scale is None
     figure = Figure(figsize=(14, 5.2 if is_trace else 8), dpi=110, layout="constrained")
     heading = " · ".join(filter(None, (name, scene.header.sample.name, scene.description)))
@@ -60,37 +63,40 @@ def draw(scene: Scene, name: str) -> Figure:
         figure.supxlabel(
             note, x=0.008, ha="left", fontsize=_SMALL, color="#a15c00", parse_math=False
         )
-    (_draw_traces if is_trace else _draw_frames)(figure, scene, marks.scene_peaks(scene))
+    (_draw_traces if is_trace else _draw_frames)(figure, scene, marks.scene_peaks(scene), whole)
     return figure
 
 
-def _draw_traces(figure: Figure, scene: Scene, peaks: list[Peak]) -> None:
+def _draw_traces(figure: Figure, scene: Scene, peaks: list[Peak], whole: bool) -> None:
     plots = figure.subplots(1, len(scene.panels), squeeze=False)[0]
     for panel, plot in zip(scene.panels, plots, strict=True):
         plot.set_title(panel.title, loc="left", fontweight="bold")
-        rows = panel.scale.indices(scene.close_up(panel))
+        times = panel.scale.span if whole else scene.close_up(panel)
+        rows = panel.scale.indices(times)
         line = panel.scale.centres(rows), np.asarray(panel.intensities)[rows]
         _draw_spectrum(plot, scene, panel, line, peaks)
+        plot.set_xlim(times)
 
 
-def _draw_frames(figure: Figure, scene: Scene, peaks: list[Peak]) -> None:
+def _draw_frames(figure: Figure, scene: Scene, peaks: list[Peak], whole: bool) -> None:
     masses, count = scene.mass_scale, len(scene.panels)
     assert masses is not None
     grid = figure.add_gridspec(2, count + 1, width_ratios=[*[5 / count] * count, 1])
     grid.set_height_ratios([5, 3])
-    shown = scene.mass_close_up()
+    shown = masses.span if whole else scene.mass_close_up()
     for column, panel in enumerate(scene.panels):
         frame: Any = panel.intensities
-        window = Window(frame, panel.scale, masses, scene.close_up(panel), shown)
+        times = panel.scale.span if whole else scene.close_up(panel)
+        window = Window(frame, panel.scale, masses, times, shown)
         above = figure.add_subplot(grid[0, column], ylabel=masses.label)
         _draw_map(above, panel, window, _MAP_CELLS[0] * 2 // count)
-        above.set_ylim(shown)
+        above.set(xlim=times, ylim=shown)
         below = figure.add_subplot(grid[1, column], sharex=above)
         _draw_spectrum(below, scene, panel, window.row_sums(), peaks)
 
     ions = marks.strongest_ions(peaks)
     for ion in ions:
-        line = Window(frame, panel.scale, masses, scene.close_up(panel), ion.masses).row_sums()
+        line = Window(frame, panel.scale, masses, times, ion.masses).row_sums()
         below.plot(*outline(*line, _LINE_POINTS), color=ion.colour, lw=1.1, label=ion.label)
     if ions:
         key = figure.add_subplot(grid[1, count])
@@ -126,7 +132,7 @@ def _draw_spectrum(
     is_result = panel is scene.panels[-1]
     colour = marks.DECODED_COLOUR if is_result else marks.RAW_COLOUR
     plot.plot(*outline(*line, _LINE_POINTS), color=colour, lw=1.1 if is_result else 0.6)
-    plot.set(xlabel=panel.scale.label, ylabel=scene.unit, xlim=scene.close_up(panel), ymargin=0.08)
+    plot.set(xlabel=panel.scale.label, ylabel=scene.unit, ymargin=0.08)
     plot.spines[["top", "right"]].set_visible(False)
     if panel.scale.frequency_hz is not None:
         ticks = panel.scale.ticks(panel.scale.span)

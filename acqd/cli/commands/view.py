@@ -1,0 +1,100 @@
+"""`acqd view` and `acqd plot`."""
+
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from acqd.cli.options import DEFAULT_CONTROL, Control, DaemonKey, Force, Key
+from acqd.errors import InputError, MissingExtraError
+
+app = typer.Typer()
+
+Sequence = Annotated[
+    str | None, typer.Option(metavar="BITS", help="For an encoded file that does not name it.")
+]
+Decoder = Annotated[str | None, typer.Option(metavar="NAME", help="inverse, validated or poisson.")]
+
+
+@app.command()
+def view(
+    file: Annotated[
+        Path | None, typer.Argument(help="An .acq, UIMF or CSV file. Default: the daemon, live.")
+    ] = None,
+    control: Control = DEFAULT_CONTROL,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = 5740,
+    host: Annotated[
+        str, typer.Option(help="Where to listen. Beyond loopback, the page is read-only.")
+    ] = "127.0.0.1",
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[:PORT]", help="Another name that browsers use. May be repeated."
+        ),
+    ] = None,
+    read_only: Annotated[bool, typer.Option("--read-only", help="Offer no start or stop.")] = False,
+    sequence: Sequence = None,
+    decoder: Decoder = None,
+    key: Key = None,
+    daemon_key: DaemonKey = None,
+) -> None:
+    """Serve a page that shows the daemon live, or a stored run."""
+    if find_spec("bokeh") is None:
+        raise MissingExtraError("acqd view", "view")
+    from acqd.client import Client
+    from acqd.offline.options import decoding_options
+    from acqd.protocol.endpoints import is_loopback
+    from acqd.runs import Run
+    from acqd.view.live import LiveFeed
+    from acqd.view.server import serve
+    from acqd.view.stored import StoredFeed
+    from acqd.view.watcher import Watcher
+
+    def announce(address: str) -> None:
+        print(f"Showing {file or control} at {address} until Ctrl-C", flush=True)
+
+    if file is not None:
+        open_file = partial(Run, file, decoding_options(sequence, decoder, None))
+        open_file().close()  # a bad file is an error here, not on the page
+        serve(partial(StoredFeed, open_file), host, port, allow_host or (), announce)
+    elif sequence or decoder:
+        raise InputError("--sequence and --decoder are for a file; a daemon decodes by its config")
+    else:
+        with Watcher(partial(Client, control, key=key, daemon_key=daemon_key)) as watcher:
+            feed = partial(LiveFeed, watcher, read_only or not is_loopback(host))
+            serve(feed, host, port, allow_host or (), announce)
+
+
+@app.command()
+def plot(
+    file: Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .png file. Default: beside the input.")
+    ] = None,
+    frames: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Add up only these frames, as in 1,5-9,20-.")
+    ] = None,
+    whole: Annotated[
+        bool, typer.Option("--whole", help="Show whole axes, not the part that holds the ions.")
+    ] = False,
+    sequence: Sequence = None,
+    decoder: Decoder = None,
+    force: Force = False,
+) -> None:
+    """Draw the sum of a recording's frames as a PNG, raw beside decoded."""
+    from acqd.cli.console import progress_bars, warn
+    from acqd.offline.options import decoding_options, frames_option
+    from acqd.runs import Run
+    from acqd.view.picture import save_picture
+
+    spans = frames_option(frames)
+    with Run(file, decoding_options(sequence, decoder, None)) as run, progress_bars() as bars:
+        output = output or file.with_suffix(".png")
+        run.track = lambda numbers: bars.track(numbers, description="reading")
+        chosen = spans and [n for n in run.frame_numbers if any(n in span for span in spans)]
+        warnings = save_picture(run, output, frames=chosen, whole=whole, force=force)
+    for warning in warnings:
+        warn(warning)
+    print(output)

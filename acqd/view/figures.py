@@ -1,0 +1,205 @@
+"""Bokeh figures in the page's style: a map, a spectrum, and total ions over time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from bokeh import models
+from bokeh.palettes import Inferno256
+from bokeh.plotting import figure
+from bokeh.themes import Theme
+
+from acqd.view import marks
+from acqd.view.binning import Map, outline
+from acqd.view.scales import Floats, Scale, Span
+from acqd.view.totals import Totals
+
+Line = tuple[Floats, Floats]
+
+_LINE_POINTS = 1400
+_PIXELS_A_CELL = (2, 3)
+"""Across and down. A single pixel would be overlooked."""
+_TEXT, _RULE = "#3d4752", "#9aa4af"
+
+THEME = Theme(
+    json={
+        "attrs": {
+            "Plot": {
+                "min_border_left": 62,
+                "min_border_right": 52,
+                "min_border_top": 6,
+                "outline_line_color": None,
+            },
+            "Axis": {
+                "axis_label_text_color": _TEXT,
+                "axis_label_text_font_size": "12px",
+                "axis_label_text_font_style": "normal",
+                "axis_line_color": _RULE,
+                "major_tick_in": 0,
+                "major_tick_line_color": _RULE,
+                "minor_tick_line_color": None,
+            },
+            "Grid": {"grid_line_color": "#eef1f4"},
+            "Title": {"text_color": _TEXT, "text_font_size": "13px"},
+        }
+    }
+)
+
+
+class MapFigure:
+    def __init__(self, name: str, x: Any, y: Any, rows: Scale, masses: Scale) -> None:
+        self.plot = plot = _figure(name, x, y, "both")
+        plot.background_fill_color, plot.yaxis.axis_label = Inferno256[0], masses.label
+        plot.grid.visible = False
+        plot.xaxis.major_label_text_font_size = "0px"
+        self._colours = models.LogColorMapper(palette=Inferno256, low=1, high=1000)
+        self._cells = models.ColumnDataSource(
+            {"image": [], "x": [], "y": [], "dw": [], "dh": []}, name=f"{name}_cells"
+        )
+        image = plot.image(source=self._cells, color_mapper=self._colours)
+        bar = models.ColorBar(color_mapper=self._colours, width=8, padding=4, label_standoff=4)
+        bar.update(major_label_text_font_size="10px", major_tick_line_color=None)
+        plot.add_layout(bar, "right")
+        tips = [(masses.label, "$y{0.000}"), ("In this cell", "@image{0,0.[0]}")]
+        if rows.frequency_hz is None:
+            tips.insert(0, (rows.label, "$x{0.00}"))
+        plot.add_tools(models.HoverTool(renderers=[image], tooltips=tips, visible=False))
+        _mark_gaps(plot, rows)
+
+    @property
+    def most_cells(self) -> tuple[int, int]:
+        sizes = self.plot.properties_with_values(include_defaults=False)
+        across, down = (
+            min(max(sizes.get(side, 400) // pixels, 20), 600)
+            for side, pixels in zip(("inner_width", "inner_height"), _PIXELS_A_CELL, strict=True)
+        )
+        return across, down
+
+    def show(self, cells: Map) -> None:
+        lowest, highest = cells.colour_span
+        if not 0.5 * self._colours.high < highest < 1.3 * self._colours.high:
+            self._colours.update(low=lowest, high=highest)
+        (left, right), (bottom, top) = cells.x_span, cells.y_span
+        self._cells.data = {
+            "image": [cells.sums.astype(np.float32)],
+            **{"x": [left], "y": [bottom], "dw": [right - left], "dh": [top - bottom]},
+        }
+
+
+class SpectrumFigure:
+    """Intensity against `scale`, which runs across, or upwards beside a map."""
+
+    def __init__(
+        self, name: str, shared: Any, scale: Scale, unit: str, colour: str, upright: bool = False
+    ) -> None:
+        self._scale, self._upright, self._heights = scale, upright, models.Range1d(0, 1)
+        if upright:
+            self.plot = plot = _figure(name, self._heights, shared, "height")
+            plot.update(min_border_left=8, min_border_right=12)
+            plot.xaxis.axis_label = unit
+            plot.yaxis.major_label_text_font_size = "0px"
+            plot.xaxis.ticker.desired_num_ticks = 3
+        else:
+            self.plot = plot = _figure(name, shared, self._heights, "width")
+            plot.xaxis.axis_label, plot.yaxis.axis_label = scale.label, unit
+            _mark_gaps(plot, scale)
+        if unit == "Counts":
+            (plot.xaxis if upright else plot.yaxis).formatter = _short_numbers()
+        if scale.frequency_hz is not None:
+            plot.xaxis.ticker = models.FixedTicker()
+            plot.xgrid.visible = False
+
+        x, y = ("height", "position") if upright else ("position", "height")
+        self._line = models.ColumnDataSource({"position": [], "height": []}, name=f"{name}_line")
+        self._ions = models.ColumnDataSource({"position": [], "height": [], "colour": []})
+        self._labels = models.ColumnDataSource({"position": [], "height": [], "text": []})
+        plot.line(x, y, source=self._line, color=colour, line_width=1.2, line_join="round")
+        plot.multi_line(x, y, source=self._ions, color="colour", line_width=1.5, line_join="round")
+        placing: dict[str, Any] = (
+            {"x_offset": 4, "text_baseline": "middle"}
+            if upright
+            else {"y_offset": -3, "text_align": "center"}
+        )
+        plot.text(x, y, source=self._labels, text_font_size="11px", text_color=_TEXT, **placing)
+
+    def show(self, line: Line, labels: list[marks.Label], ions: dict[str, Line]) -> None:
+        positions, heights = outline(*line, _LINE_POINTS)
+        self._line.data = {"position": positions, "height": heights}
+        _fit(self._heights, heights, 1.7 if self._upright else 1.2)
+        if ions or self._ions.data["colour"]:
+            lines = [outline(*ion, _LINE_POINTS // 2) for ion in ions.values()]
+            self._ions.data = {
+                "position": [ion[0] for ion in lines],
+                "height": [ion[1] for ion in lines],
+                "colour": list(ions),
+            }
+        if labels or self._labels.data["text"]:
+            self._labels.data = {
+                key: [getattr(label, key) for label in labels] for key in self._labels.data
+            }
+        if self._scale.frequency_hz is not None:
+            ticks = self._scale.ticks(span_of(self.plot.x_range))
+            self.plot.xaxis.ticker.ticks = list(ticks)
+            self.plot.xaxis.major_label_overrides = ticks
+
+
+class TotalsFigure:
+    def __init__(self) -> None:
+        self._times, self._heights = models.Range1d(0, 1), models.Range1d(0, 1)
+        self.plot = plot = _figure("totals", self._times, self._heights, None)
+        plot.xaxis.axis_label, plot.min_border_right = "Time in the run (s)", 20
+        plot.title.text = "Total ions"
+        plot.yaxis.formatter = _short_numbers()
+        self._all = models.ColumnDataSource({"x": [], "y": []}, name="totals_line")
+        self._flagged = models.ColumnDataSource({"x": [], "y": []}, name="totals_flagged")
+        plot.line(source=self._all, x="x", y="y", color=marks.DECODED_COLOUR, line_width=1.2)
+        self._dots = plot.scatter(source=self._all, color=marks.DECODED_COLOUR, size=4)
+        plot.scatter(source=self._flagged, color="#b3261e", marker="x", size=8, line_width=2)
+
+    def show(self, totals: Totals) -> None:
+        (times_s, heights), flagged = totals.lines(_LINE_POINTS // 2)
+        self._all.data = {"x": times_s, "y": heights}
+        if len(flagged[0]) or len(self._flagged.data["x"]):
+            self._flagged.data = {"x": flagged[0], "y": flagged[1]}
+        self._dots.visible = len(times_s) < 60
+        self.plot.yaxis.axis_label = f"{totals.unit.title()} a frame"
+        _fit(self._times, times_s, 1.25)
+        _fit(self._heights, heights, 1.25)
+
+
+def span_of(shown: Any) -> Span:
+    low, high = sorted((shown.start, shown.end))
+    return low, high
+
+
+def _figure(name: str, x: Any, y: Any, zooms: Any) -> Any:
+    plot: Any = figure(name=name, x_range=x, y_range=y, tools=[], toolbar_location=None, title="")
+    plot.sizing_mode = "stretch_both"
+    if zooms is not None:
+        box = models.BoxZoomTool(dimensions=zooms)
+        wheel = models.WheelZoomTool(dimensions=zooms, zoom_on_axis=zooms == "both")
+        wheel.maintain_focus = False
+        plot.add_tools(box, wheel)
+        plot.toolbar.update(active_drag=box, active_scroll=wheel)
+    return plot
+
+
+def _fit(shown: Any, values: Floats, headroom: float) -> None:
+    """Rescale only when the line outgrows its axis or shrinks well away, so that change shows."""
+    low, high = float(values.min(initial=0)), float(values.max(initial=0))
+    size = high - low or 1.0
+    if not math.isfinite(size):
+        return
+    start, end = low - 0.04 * size, high + (headroom - 1) * size
+    fits = shown.start <= low and high + 0.55 * (headroom - 1) * size <= shown.end
+    if not fits or shown.end - shown.start > 1.5 * (end - start):
+        shown.update(start=start, end=end)
+
+
+def _mark_gaps(plot: Any, scale: Scale) -> None:
+    if gaps := scale.gaps():
+        plot.vspan(x=gaps, line_color=_RULE, line_dash="dotted")
+
+
+def _short_numbers() -> Any:
+    return models.NumeralTickFormatter(format="0.[00]a")

@@ -1,0 +1,137 @@
+"""Serves the page, to its own address only and never inside another page."""
+
+import asyncio
+import logging
+import re
+import secrets
+import signal
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any
+from weakref import WeakSet
+
+from bokeh.document import Document
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from tornado.httpserver import HTTPServer
+from tornado.httputil import HTTPHeaders, HTTPServerRequest
+from tornado.ioloop import IOLoop
+from tornado.netutil import bind_sockets
+from tornado.web import OutputTransform, RequestHandler
+
+from acqd.errors import InputError
+from acqd.protocol.endpoints import is_loopback
+from acqd.view.page import Feed, Page
+
+_PATHS = re.compile(r"/|/ws|/favicon\.ico|/static/js/[\w.-]+")
+_HEADERS = {
+    "X-Frame-Options": "DENY",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Content-Security-Policy": (
+        "default-src 'self'; frame-ancestors 'none'; img-src 'self' data: blob:; "
+        "style-src 'self' 'unsafe-inline'; script-src 'self' 'unsafe-inline' 'unsafe-eval' blob:"
+    ),
+}
+
+
+def serve(
+    make_feed: Callable[[], Feed],
+    host: str,
+    port: int,
+    other_names: Iterable[str],
+    on_ready: Callable[[str], None],
+) -> None:
+    """Until Ctrl-C or SIGTERM. `on_ready` gets the page's address."""
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    # It warns of every message that was under way when a page was closed.
+    logging.getLogger("bokeh.server.views.ws").setLevel(logging.ERROR)
+    with suppress(KeyboardInterrupt):
+        asyncio.run(_serve(make_feed, host, port, list(other_names), on_ready))
+
+
+async def _serve(
+    make_feed: Callable[[], Feed],
+    host: str,
+    port: int,
+    other_names: list[str],
+    on_ready: Callable[[str], None],
+) -> None:
+    for name in (host, *other_names):
+        if not re.fullmatch(r"[A-Za-z\d.-]+(:\d+)?", name) or ":" in host:
+            raise InputError(f"'{name}' is not a host name or an IPv4 address")
+    try:
+        sockets = bind_sockets(port, host)
+    except OSError as error:
+        raise InputError(
+            f"cannot listen on {host}:{port}: {error.strerror}; choose another --host or --port"
+        ) from None
+    port = sockets[0].getsockname()[1]
+    names = ["localhost" if host == "0.0.0.0" else host, *other_names]
+    if is_loopback(names[0]):
+        names += ["localhost", "127.0.0.1"]
+    addresses = [(name if ":" in name else f"{name}:{port}").lower() for name in names]
+
+    pages: WeakSet[Page] = WeakSet()
+
+    def open_page(document: Document) -> None:
+        pages.add(Page(document, make_feed()))
+
+    application = _Guarded(open_page, addresses)
+    http = HTTPServer(application)
+    http.add_sockets(sockets)
+    BaseServer(IOLoop.current(), application, http).start()
+    try:
+        on_ready(f"http://{addresses[0]}/")
+        await asyncio.Event().wait()
+    finally:
+        http.stop()
+        for page in pages:
+            page.close()
+
+
+class _Guarded(BokehTornado):
+    def __init__(self, open_page: Callable[[Document], None], addresses: list[str]) -> None:
+        super().__init__(
+            open_page,
+            extra_websocket_origins=addresses,
+            sign_sessions=True,
+            secret_key=secrets.token_bytes(32),
+            include_headers=[],
+            include_cookies=[],
+            transforms=[_AddHeaders],
+        )
+        self._addresses = {*addresses, *(address.removesuffix(":80") for address in addresses)}
+
+    def find_handler(self, request: HTTPServerRequest, **kwargs: Any) -> Any:
+        if cause := self._refusal(request):
+            return self.get_handler_delegate(request, _Refuse, {"cause": cause})
+        return super().find_handler(request, **kwargs)
+
+    def _refusal(self, request: HTTPServerRequest) -> str | None:
+        # Another site can point its own name at this address, but cannot hide that name.
+        if (host := request.host.lower()) not in self._addresses:
+            return "this is not the name of the viewer; start it with --allow-host NAME"
+        # Bokeh checks this too, but an environment variable can widen its list.
+        if request.headers.get("Origin", f"http://{host}").lower() != f"http://{host}":
+            return "only the viewer's own page may connect"
+        return None if _PATHS.fullmatch(request.path) else "the viewer has only one page"
+
+
+class _Refuse(RequestHandler):
+    def initialize(self, cause: str) -> None:
+        self._cause = cause
+
+    def prepare(self) -> None:
+        self.set_status(403)
+        self.set_header("Content-Type", "text/plain")
+        self.finish(self._cause)
+
+
+class _AddHeaders(OutputTransform):
+    def transform_first_chunk(
+        self, status_code: int, headers: HTTPHeaders, chunk: bytes, finishing: bool
+    ) -> tuple[int, HTTPHeaders, bytes]:
+        headers.update(_HEADERS)
+        return status_code, headers, chunk
