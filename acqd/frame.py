@@ -58,6 +58,10 @@ class Result:
     warnings: tuple[str, ...] = ()
 
 
+OUT_OF_STEP = "gate and detector were out of step, so the drift times are not to be trusted"
+"""The warning on the result of a frame with `Flag.LOST_SYNC`."""
+
+
 class RunningSum:
     """Adds frames pairwise, so that a long sparse sum is not rewritten for every term."""
 

@@ -68,7 +68,7 @@ class Archive:
                 await self._try(path, self._recover)
         while True:
             await asyncio.sleep(_IDLE_CHECK_S)
-            if self._undecoded and self._dispatcher.workers:
+            while self._undecoded and self._dispatcher.workers:
                 await self._try(self._undecoded[0].path, self._decode_oldest)
 
     async def _try(self, path: Path, step: Callable[[Path], Awaitable[None]]) -> None:

@@ -94,6 +94,7 @@ class Daemon:
             "reason": self.machine.reason,
             "run": run and run.as_dict(),
             "frame_s": station and station.source.frame_s,
+            "acquired_s": station and station.source.acquired_s,
             "warnings": list(station.source.warnings) if station else [],
             "workers": self.workers,
             "backlog": self._archive.backlog,

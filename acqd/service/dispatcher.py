@@ -10,6 +10,7 @@ import zmq
 import zmq.asyncio
 
 from acqd.errors import FileError, InputError
+from acqd.frame import OUT_OF_STEP, Flag
 from acqd.protocol import jobs
 from acqd.service.metrics import Metrics
 from acqd.service.recorder import Recorder, Ticket
@@ -93,7 +94,10 @@ class Dispatcher:
             self._retry(assignment, answer.error)
         elif assignment.recorder in self._recorders:
             self._metrics.observe("decode", answer.decode_s)
-            result = ResultRecord(answer.number, answer.summary, blob)
+            summary = answer.summary
+            if Flag.LOST_SYNC in assignment.raw.flags:
+                summary = summary.model_copy(update={"warnings": (OUT_OF_STEP, *summary.warnings)})
+            result = ResultRecord(answer.number, summary, blob)
             assignment.recorder.add_result(result, assignment.raw, assignment.ticket)
 
     def _retry(self, assignment: _Assignment, blame: str | None) -> None:

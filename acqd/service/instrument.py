@@ -81,7 +81,7 @@ class Instrument(Source):
         )
 
     def frames(self, note: Note) -> Generator[Frame, None, None]:
-        self.ticks_discarded = 0
+        self.ticks_discarded, self.acquired_s = 0, 0.0
         self._note = note
         self._folder: Folder | None = None
         self._pieces: list[Piece] = []
@@ -153,6 +153,7 @@ class Instrument(Source):
             with self.calling("polling the gate"):
                 self.gate.poll()
             self.ticks_discarded += len(block)  # until they reach a frame
+            self.acquired_s += len(block) * self._spec.tick_us / 1e6
             if len(block) or block.flags:
                 return block
             if time.monotonic() - waiting_since > self._clock_timeout_s + self._spec.tick_us / 1e6:

@@ -36,6 +36,8 @@ class Source(ABC):
         self.frame_s: float | None = None
         self.programs: list[Program] = []
         self.warnings: tuple[str, ...] = ()
+        self.acquired_s = 0.0
+        """The detector's time read in this run. It shows progress within a long frame."""
         self.ticks_discarded = 0
         """In this run: for priming, settling, finding the marker, or in an unfinished period."""
 

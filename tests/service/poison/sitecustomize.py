@@ -1,0 +1,22 @@
+"""On PYTHONPATH, makes workers crash on one frame, or stall once on another."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+if "acqd.worker" in sys.orig_argv:
+    from acqd.worker import loop
+
+    answer = loop._answer
+
+    def poisoned(job, raw):
+        if str(job.number) == os.environ.get("CRASH_ON_FRAME"):
+            os._exit(139)
+        once = Path(os.environ.get("STALL_UNLESS_EXISTS", "."))
+        if job.number == 2 and not once.exists():
+            once.touch()
+            time.sleep(3600)
+        return answer(job, raw)
+
+    loop._answer = poisoned

@@ -1,0 +1,71 @@
+import shutil
+import subprocess
+
+import pytest
+import zmq
+
+from acqd.client import Client, NoAnswerError
+from acqd.errors import InputError
+from acqd.protocol.endpoints import ClientKeys, connect, make_keys, require_local
+from acqd.service.options import ServiceOptions
+from acqd.service.sockets import open_sockets
+from tests.daemons import running, wait_for
+
+
+@pytest.mark.parametrize(
+    "host", ["0.0.0.0", "*", "[::]", "eth0", "192.0.2.1", "127.0.0.1.example", "localhost.example"]
+)
+def test_only_loopback_is_local(host):
+    with pytest.raises(InputError, match="needs CURVE"):
+        require_local(f"tcp://{host}:5730", "keys")
+
+
+@pytest.mark.parametrize("role", ["control", "events", "worker_endpoint"])
+def test_no_socket_opens_to_the_network_without_keys(role):
+    options = ServiceOptions(**{"control": "tcp://127.0.0.1:*", role: "tcp://0.0.0.0:*"})
+    with pytest.raises(InputError, match="needs CURVE"), open_sockets(options):
+        pass
+
+
+def test_keygen_keeps_the_secret_private_and_never_replaces_a_key(acqd_cli, tmp_path):
+    acqd_cli("keygen", "lab", cwd=tmp_path)
+    assert (tmp_path / "lab.key_secret").stat().st_mode & 0o777 == 0o600
+    assert "secret-key" not in (tmp_path / "lab.key").read_text()
+    assert "never replaced" in acqd_cli("keygen", "lab", cwd=tmp_path, fails=True).stderr
+
+
+def test_curve_lets_only_listed_keys_reach_any_socket(serve, tmp_path):
+    (daemon_key, daemon_secret), (friend_key, friend), (stranger_key, stranger) = (
+        make_keys(tmp_path / name) for name in ("daemon", "friend", "stranger")
+    )
+    (allowed := tmp_path / "allowed").mkdir()
+    shutil.copy(friend_key, allowed)
+    with zmq.Context.instance().socket(zmq.REP) as finder:
+        endpoint = f"tcp://127.0.0.1:{finder.bind_to_random_port('tcp://127.0.0.1')}"
+    options = ("--key", daemon_secret, "--allow", allowed)
+    daemon = serve(*options, endpoint=endpoint, keys={"key": friend, "daemon_key": daemon_key})
+    endpoints = daemon.client.status()["endpoints"]
+
+    outsiders = []
+    for keys in (None, ClientKeys(stranger, daemon_key)):
+        outsiders.append(connect(zmq.SUB, endpoints["events"], keys, subscribe=b""))
+        outsiders.append(connect(zmq.DEALER, endpoints["workers"], keys))
+        outsiders[-1].send_json({"type": "ready", "name": "outsider", "credits": 9})
+        client = Client(endpoint, 0.3, **(vars(keys) if keys else {}))
+        with client, pytest.raises(NoAnswerError):
+            client.start()
+    wait_for(lambda: daemon.log_path.read_text().count("refused a client") >= 3)
+
+    command = ("worker", "--control", endpoint, "--key", friend, "--daemon-key", daemon_key)
+    with daemon.client.subscribe() as events, running(*command, stderr=subprocess.DEVNULL):
+        daemon.until(lambda status: status["workers"] == 2)
+        assert daemon.acquire(3)["frames_decoded"] == 3
+        assert events.receive(60)
+    assert "outsider" not in daemon.log_path.read_text()
+    for outsider in outsiders:
+        with outsider:
+            assert not outsider.poll(0)
+
+    shutil.copy(stranger_key, allowed)  # with no restart
+    with Client(endpoint, 60, key=stranger, daemon_key=daemon_key) as client:
+        assert client.status()["state"] == "idle"

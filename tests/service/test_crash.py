@@ -1,0 +1,92 @@
+import multiprocessing
+import random
+import signal
+import subprocess
+import time
+
+import pytest
+
+import acqd
+from acqd.cli import app
+from acqd.client import Client, NoAnswerError
+from tests.daemons import PATIENCE_S, SMALL_TOF, has_ended, running, wait_for
+from tests.service.checks import decoded_frames, gate_state, rows, whole_frames
+
+
+def call_acqd(arguments):
+    app(arguments)
+
+
+def test_fifty_kills_lose_no_frame_that_was_reported_as_stored(serve):
+    # Unpaced, the daemon is nearly always in the middle of a commit.
+    daemon = serve("--workers", 0, settings=["detector.paced=false"])
+    daemon.kill()
+    # Forked from a process that has imported them, fifty daemons start in seconds.
+    forks = multiprocessing.get_context("forkserver")
+    forks.set_forkserver_preload(["acqd.cli", "acqd.service.main", "acqd_sim.tdc", __name__])
+    arguments = [*daemon.command[daemon.command.index("serve") :], "--log-level=error"]
+    moments, reported = random.Random(0), {}
+    with running("worker", "--control", daemon.endpoint, stderr=subprocess.DEVNULL):
+        for _ in range(50):
+            (process := forks.Process(target=call_acqd, args=[arguments])).start()
+            try:
+                with Client(daemon.endpoint, PATIENCE_S) as client:
+                    run, frames = client.start()["run"], moments.randrange(6)
+                    while run["frames_stored"] < frames:
+                        run = client.status()["run"]
+                    kill_at = time.monotonic() + moments.uniform(0, 0.03)
+                    while time.monotonic() < kill_at:
+                        run = client.status()["run"]
+            finally:
+                process.kill()
+                process.join()
+            reported[run["path"]] = run["frames_stored"]
+        daemon.launch()
+        assert len(reported) == 50
+        for path, frames in reported.items():
+            stored = whole_frames(path)
+            assert stored[:frames] == list(range(1, frames + 1))
+            wait_for(lambda path=path: rows(path, "SELECT verdict FROM run") == [("interrupted",)])
+        daemon.until(lambda status: status["backlog"] == 0)
+        for path in reported:
+            wait_for(lambda path=path: decoded_frames(path) == whole_frames(path))
+
+
+def test_after_a_kill_no_worker_is_left_and_close_gate_closes_it(serve, acqd_cli, tmp_path):
+    daemon = serve()
+    daemon.client.start()
+    path = daemon.until_run(frames_decoded=1)["path"]
+    (worker,) = daemon.children()
+    daemon.kill()
+    wait_for(lambda: has_ended(worker))
+    with acqd.open_run(path) as run:
+        assert run.verdict == "interrupted"
+    assert gate_state(daemon) == "playing"
+    acqd_cli("close-gate", "sim-tof", f"--set=gate.state_file={tmp_path / 'gate'}")
+    assert gate_state(daemon) == "closed"
+
+
+def test_a_client_outlives_a_restart_in_mid_request(serve):
+    daemon = serve("--workers", 0)
+    with Client(daemon.endpoint, timeout_s=0.3) as client:
+        daemon.process.send_signal(signal.SIGSTOP)
+        with pytest.raises(NoAnswerError):
+            client.start("lost")
+        daemon.kill()
+        daemon.launch()
+        client.timeout_s = 60
+        assert client.status()["run"] is None  # the request did not follow it
+
+
+@pytest.mark.parametrize("shared", ["ipc", "tcp", "device"])
+def test_a_second_daemon_is_refused(serve, acqd_cli, tmp_path, shared):
+    device = f"gate.resource=test-{tmp_path.parent.name}-{tmp_path.name}"
+    daemon = serve("--workers", 0, "--events", "tcp://127.0.0.1:*", settings=[device])
+    endpoints = daemon.client.status()["endpoints"]
+    control = {"ipc": endpoints["control"], "tcp": endpoints["events"], "device": "ipc://other"}
+    settings = [f"--set={setting}" for setting in (*SMALL_TOF, device)]
+    done = acqd_cli(
+        "serve", "sim-tof", "--control", control[shared], *settings, cwd=tmp_path, fails=True
+    )
+    assert ("another acqd is using" if shared == "device" else "is in use") in done.stderr
+    assert daemon.acquire(1)["verdict"] == "complete"

@@ -1,0 +1,85 @@
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import psutil
+import pytest
+
+from acqd.client import RefusedError
+from tests.service.checks import ended_well, gate_state, rows, whole_frames
+
+NO_WORKERS = ("--workers", 0)
+
+
+def on_own_disk(folder, mount_options):
+    """A command that runs acqd with a small disk at `folder`, which only that process sees."""
+    folder.mkdir()
+    mount = f'mount -t tmpfs -o {mount_options} tmpfs "$0" && exec "$@"'
+    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, str(folder)]
+    if not shutil.which("unshare") or subprocess.run([*command, "true"]).returncode:
+        pytest.skip("a disk of the test's own needs unshare and user namespaces")
+    return [*command, sys.executable, "-m", "acqd"]
+
+
+def test_a_run_stops_before_the_disk_is_full(serve, tmp_path):
+    settings = ["service.min_free_mb=5", "detector.source_scale=1", "detector.paced=false"]
+    daemon = serve(
+        *NO_WORKERS, settings=settings, command=on_own_disk(tmp_path / "data", "size=8m")
+    )
+    daemon.client.start("big")
+    status = daemon.client.wait(120)
+    assert (status["state"], "nearly full" in status["reason"]) == ("fault", True)
+    path = shutil.copy(f"/proc/{daemon.process.pid}/root{status['run']['path']}", tmp_path)
+    assert len(whole_frames(path)) == status["run"]["frames_acquired"] > 0
+    assert rows(path, "SELECT verdict FROM run") == [("fault",)]
+    assert gate_state(daemon) == "closed"
+
+
+def test_a_read_only_data_directory_is_refused(tmp_path):
+    command = on_own_disk(tmp_path / "data", "ro")
+    command += ["serve", "sim-tof", "--data-dir=data", "--control=ipc://control"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, "read-only" in done.stderr) == (1, True)
+
+
+def test_a_start_without_room_is_refused(serve):
+    daemon = serve(*NO_WORKERS, settings=["service.min_free_mb=1e12"])
+    with pytest.raises(RefusedError, match="nearly full"):
+        daemon.client.start()
+    assert daemon.client.status()["state"] == "idle"
+    assert list(daemon.data_dir.iterdir()) == []
+
+
+def test_a_disk_that_stops_taking_writes_costs_only_counted_frames(serve):
+    daemon = serve(*NO_WORKERS)
+    daemon.client.start()
+    daemon.until_run(frames_stored=2)
+    process = psutil.Process(daemon.process.pid)
+    limits = process.rlimit(psutil.RLIMIT_FSIZE)
+    process.rlimit(psutil.RLIMIT_FSIZE, (65536, limits[1]))
+    status = daemon.client.wait(120)
+    run = status["run"]
+    assert (status["state"], run["verdict"], gate_state(daemon)) == ("fault", "fault", "closed")
+    assert list(run["losses"]) == ["write_failed"]
+    assert run["frames_acquired"] == run["frames_stored"] + run["frames_lost"]
+    assert len(whole_frames(run["path"])) == run["frames_stored"]
+
+    process.rlimit(psutil.RLIMIT_FSIZE, limits)
+    daemon.client.reset()
+    daemon.client.start(frames=2)
+    ended_well(daemon, "complete")
+
+
+@pytest.mark.parametrize(("queue_mb", "loses"), [(128, False), (0.01, True)])
+def test_a_slow_disk_loses_nothing_until_the_queue_is_full(serve, queue_mb, loses):
+    daemon = serve(*NO_WORKERS, settings=[f"service.queue_mb={queue_mb}"])
+    path = daemon.client.start()["run"]["path"]
+    with closing(sqlite3.connect(path, isolation_level=None, timeout=60)) as db:
+        db.execute("BEGIN IMMEDIATE")  # every commit of the daemon now waits
+        stored = daemon.client.status()["run"]["frames_stored"]
+        assert daemon.until_run(frames_acquired=stored + 10)["frames_stored"] <= stored + 1
+    daemon.until_run(frames_stored=stored + 5)
+    daemon.client.stop()
+    assert list(ended_well(daemon, "stopped")["losses"]) == ["disk_too_slow"] * loses
