@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from acqd.analysis.isotopes import Envelope, Line, find_lines, gather_isotopes
+from acqd.analysis.isotopes import Envelope, Line, find_lines, gather_isotopes, line_sigma
 from acqd.analysis.profile import (
     ProfilePeak,
     Trace,
     baseline_noise,
-    dominant_sigma,
     fit_profile,
     locate_peaks,
 )
@@ -49,14 +48,14 @@ def find_ions(frame: Intensities, axes: Axes, threshold: float, *, cyclic: bool)
     return search.ions_above_threshold()
 
 
-def _without_residue(peaks: list[ProfilePeak], noise: float, signed: bool) -> list[ProfilePeak]:
+def _without_residue(peaks: list[ProfilePeak], noise: float) -> list[ProfilePeak]:
     """A decoder that never goes negative leaves rare lumps, with no dips to measure them by."""
     largest = max((peak.area for peak in peaks), default=0.0)
     return [
         peak
         for peak in peaks
-        if peak.area >= 0.01 * largest
-        and (signed or peak.area >= 0.05 * largest or peak.height >= 20 * noise)
+        if peak.area >= 0.05 * largest
+        or (peak.area >= max(0.01 * largest, 2 * largest**0.5) and peak.height >= 20 * noise)
     ]
 
 
@@ -69,8 +68,7 @@ class _Search:
         self._ions: list[Ion] = []
         self.spectrum = np.asarray(frame.sum(axis=0))
         self.least_area = _FEWEST_COUNTS
-        tallest = int(self.spectrum.argmax())
-        self.line_sigma = dominant_sigma(self.spectrum[max(tallest - 500, 0) : tallest + 500])
+        self.line_sigma = line_sigma(self.spectrum)
 
     def explore(self, line: Line) -> None:
         profile = self._profile(np.arange(line.start, line.stop))
@@ -101,7 +99,7 @@ class _Search:
         pattern, noise = self._pattern(envelope, seed), baseline_noise(profile, everything)
         peaks = tuple(
             peak
-            for peak in _without_residue(everything, noise, signed=bool(profile.min() < 0))
+            for peak in _without_residue(everything, noise)
             if self._pattern(envelope, peak) @ pattern > 0.95
             and not any(self._explained(other, peak) for other in self._main_lines(envelope))
         )
@@ -142,7 +140,8 @@ class _Search:
 
     def _pattern(self, envelope: Envelope, peak: ProfilePeak) -> Trace:
         """The intensities on and between an envelope's lines at one peak, as a unit vector."""
-        edges = np.unique([(line.start, line.stop) for line in envelope.lines])
+        lighter, _ = self._neighbourhood(envelope.lines[0].centre, 0.6)
+        edges = np.union1d([(line.start, line.stop) for line in envelope.lines], [lighter])
         spectrum = self._spectrum_at(peak, edges[0], edges[-1])
         areas = np.add.reduceat(spectrum, edges[:-1] - edges[0])
         return np.asarray(areas / (np.linalg.norm(areas) or 1.0))

@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from acqd.analysis.profile import Trace
+from acqd.analysis.physics import FWHM_PER_SIGMA
+from acqd.analysis.profile import Trace, dominant_sigma
 from acqd.header import Axes
 
 ISOTOPE_STEP_DA = 1.003
+_COUNTS_FOR_A_WIDTH = 20
+_WIDEST_LINE_BINS = 500
 _HIGHEST_CHARGE = 30
+_WORST_CHARGE_ERROR = 0.15
 _DA_PER_HEAVY_ATOM = 1800.0  # A peptide of this mass holds one heavy isotope on average.
 
 
@@ -36,6 +40,19 @@ class Envelope:
     @property
     def bins(self) -> NDArray[np.int64]:
         return np.concatenate([np.arange(line.start, line.stop) for line in self.lines])
+
+
+def line_sigma(spectrum: Trace) -> float:
+    """The width of the tallest line of a spectrum of counts, in bins."""
+    tallest = int(spectrum.argmax())
+    near = spectrum[max(tallest - _WIDEST_LINE_BINS, 0) : tallest + _WIDEST_LINE_BINS]
+    sigma = dominant_sigma(near)
+    # That may be a protein's whole envelope. With enough counts, the half height tells.
+    smooth = np.pad(np.convolve(near, [0.25, 0.5, 0.25]), 1)
+    if smooth.max() >= _COUNTS_FOR_A_WIDTH:
+        fwhm = signal.peak_widths(smooth, [int(smooth.argmax())])[0][0]
+        sigma = min(sigma, float(fwhm) / FWHM_PER_SIGMA)
+    return sigma
 
 
 def find_lines(spectrum: Trace, sigma_bins: float, first_bin: int = 0) -> list[Line]:
@@ -82,16 +99,25 @@ def gather_isotopes(seed: Line, lines: list[Line], axes: Axes) -> Envelope:
         step = ISOTOPE_STEP_DA / charge
         if not 0 < width < step:
             break
-        tolerance = min(0.4 * width, 0.12 * step) + 0.003 / charge
         heavy_atoms = mz * charge / _DA_PER_HEAVY_ATOM
-        lighter = _series(seed, mz, -step, tolerance, lines, mzs, min(0.25, 0.3 / heavy_atoms))
-        heavier = _series(seed, mz, step, tolerance, lines, mzs, min(0.03, 0.2 * heavy_atoms))
+        lighter = _series(seed, mz, -step, width, lines, mzs, min(0.25, 0.3 / heavy_atoms))
+        heavier = _series(seed, mz, step, width, lines, mzs, min(0.03, 0.2 * heavy_atoms))
         neighbour = max((side[0].area for side in (lighter, heavier) if side), default=0.0)
         series = (*reversed(lighter), seed, *heavier)
         plausible = neighbour >= 0.1 * min(heavy_atoms, 1.0) * seed.area
         if plausible and _area(series) > _area(best.lines):
-            best = Envelope(series, charge)
+            measured, error = _charge(series, axes, width)
+            if round(measured) == charge:
+                best = Envelope(series, charge if error < _WORST_CHARGE_ERROR else None)
     return best
+
+
+def _charge(series: tuple[Line, ...], axes: Axes, width: float) -> tuple[float, float]:
+    """From the mean spacing, with its error. One step of a 12+ ion could pass for an 11+ ion's."""
+    mzs = axes.mz([line.centre for line in series])
+    weights = np.sqrt([line.area for line in series]) * FWHM_PER_SIGMA / width
+    (step, _), covariance = np.polyfit(range(len(series)), mzs, 1, w=weights, cov="unscaled")
+    return ISOTOPE_STEP_DA / step, math.sqrt(covariance[0, 0]) / step**2
 
 
 def _area(lines: tuple[Line, ...]) -> float:
@@ -102,7 +128,7 @@ def _series(
     seed: Line,
     mz: float,
     step: float,
-    tolerance: float,
+    width: float,
     lines: list[Line],
     mzs: Trace,
     least_ratio: float,
@@ -114,11 +140,14 @@ def _series(
         nearest = int(np.abs(mzs - (mz + step)).argmin())
         line = lines[nearest]
         ratio = line.area / previous.area
+        counting_error = math.sqrt(1 / line.area + 1 / previous.area)
+        tolerance = min(0.4 * width, 0.12 * abs(step)) + 0.003 * abs(step)
+        tolerance += min(counting_error * width, 0.12 * abs(step))
         if abs(mzs[nearest] - mz - step) > tolerance or ratio < least_ratio:
             return series
         # An envelope has one summit. A second rise is another ion, unless chlorine or bromine
         # made it in a singly charged one, two steps above the lightest line.
-        if falling and ratio > 1.5 and not (step > 1 and len(series) == 1):
+        if falling and ratio > 1.5 + 3 * counting_error and not (step > 1 and len(series) == 1):
             return series
         series.append(line)
         previous, mz, falling = line, float(mzs[nearest]), falling or ratio < 0.7

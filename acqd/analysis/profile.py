@@ -19,6 +19,7 @@ _EXTENT_SIGMAS = 4.0
 _NARROWEST_SIGMA = 1 / math.sqrt(12)  # That of a peak that fills one row evenly.
 _MOST_FITTED_TOGETHER = 8
 _MOST_PEAKS = 500
+_FEWEST_COUNTS = 10.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class _Smoothed:
     """A lightly smoothed trace and its curvature, each with its noise."""
 
     def __init__(self, trace: Trace, sigma: float, counted: bool) -> None:
-        self.sigma = sigma
+        self.sigma, self.counted = sigma, counted
         kernel = _gaussian_kernel(max(0.4 * sigma, 0.3))
         bend_kernel = np.convolve(kernel, [-1.0, 2.0, -1.0])
         self.level = np.asarray(signal.convolve(trace, kernel, "same"))
@@ -125,7 +126,9 @@ class _Smoothed:
         """Positive at a top, negative in a valley."""
         signal_level = np.maximum(self.level, 0.0)
         self.floor = robust_sigma(self.level)
-        self.shot = np.sqrt(float(counted) * signal_level * (kernel @ kernel))
+        matched = _gaussian_kernel(sigma)
+        self.counts = signal.convolve(trace, matched / (matched @ matched), "same")
+        """The area of a peak of the usual width, if one were centred here."""
         variance = max(self._variance_per_unit(trace), float(counted)) * signal_level
         self.level_noise = np.sqrt(self.floor**2 + variance * (kernel @ kernel))
         self.bend_noise = np.sqrt(
@@ -145,7 +148,7 @@ class _Smoothed:
             self._ghost_height(),
             max(threshold, 1e-9) * self.level.max(),
         )
-        tall = (self.level >= least) & (self.level >= _SPLIT_SIGMAS * self.shot)
+        tall = (self.level >= least) & (self.counts >= _FEWEST_COUNTS if self.counted else True)
         apexes = self._tops(tall, least)
         for shoulder in self._shoulders(tall):
             if len(apexes) < _MOST_PEAKS and self._stands_apart(shoulder, apexes):
@@ -155,11 +158,13 @@ class _Smoothed:
     def _ghost_height(self) -> float:
         """A linear decoder's ghosts go down as far and as often as up, so the dips bound them.
 
-        A few lone dips say nothing of the kind: a switching gate or its depletion makes those.
+        In volts, a few lone dips say nothing of the kind: a switching gate makes those.
         """
         depth = np.maximum(-self.level, 0.0)
-        dips, _ = signal.find_peaks(depth, prominence=depth / 2, wlen=math.ceil(20 * self.sigma))
-        deepest = np.sort(depth[dips])[::-1]
+        lobes, count = ndimage.label(depth > 0)
+        deepest = np.sort(ndimage.maximum(depth, lobes, np.arange(1, count + 1)))[::-1]
+        if self.counted and len(deepest):
+            return float(np.clip(self.level.max(), deepest[0], 1.5 * deepest[0]))
         return float(min(1.5 * deepest[0], 3 * deepest[3])) if len(deepest) > 3 else 0.0
 
     def _tops(self, tall: NDArray[np.bool_], least: float) -> list[int]:
@@ -253,10 +258,11 @@ def _fit_group(
     )
     fitted = shapes(fit.x)
     _, centres, sigmas = fit.x.reshape(3, -1)
-    inside = (np.abs(rows - centres[:, None]) <= _EXTENT_SIGMAS * sigmas[:, None] + 0.5).any(axis=0)
+    distances = np.abs(rows - centres[:, None])
+    inside = np.min(distances - _EXTENT_SIGMAS * sigmas[:, None], axis=0) <= 0.5
     # A tail counts until it meets the baseline.
     inside = ndimage.binary_propagation(inside, mask=inside | (values > 0))
-    claims = fitted + 1e-12 / (1 + np.abs(rows - centres[:, None])) ** 4
+    claims = fitted + 1e-12 / (1 + distances) ** 4
     shares = inside * claims / claims.sum(axis=0)
     return [
         ProfilePeak(float(centre), float(sigma), float(scale * shape.max()), float(share @ values))

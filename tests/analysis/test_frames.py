@@ -8,7 +8,7 @@ from acqd.analysis.peaks import find_peaks
 from acqd.errors import InputError
 from acqd.header import DriftTube
 
-from .spectra import TOF, TUBE, ion_frame
+from .spectra import FINE_TOF, TOF, TUBE, ion_frame
 
 MIXTURE = [
     (195.088, 1, 250, 4000),
@@ -45,6 +45,31 @@ def test_each_ion_is_listed_once_with_its_charge(seed):
 def test_neighbours_are_told_apart(ions):
     found = sorted(find_peaks(ion_frame(ions), TOF), key=lambda p: (round(p.mz, 1), p.charge))
     assert_lists(found, ions)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("charge", [9, 12, 13, 20])
+def test_a_high_charge_is_not_taken_for_its_neighbour(charge, seed):
+    frame = ion_frame([(8560 / charge + 1, charge, 300, 20_000)], seed, 0, 25_000, FINE_TOF)
+    assert [peak.charge for peak in find_peaks(frame, FINE_TOF)] == [charge]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_faint_ion_has_its_own_charge_or_none(seed):
+    ions = [(mz, charge, scan, 100) for mz, charge, scan, _ in MIXTURE]
+    for peak, (_, charge, scan, _) in zip(
+        find_peaks(ion_frame(ions, seed), TOF), ions, strict=True
+    ):
+        assert peak.charge in (charge, None)
+        assert peak.scan == pytest.approx(scan, abs=1.5)
+
+
+def test_a_ghost_no_taller_than_a_dip_is_left_out_and_a_conformer_is_not():
+    def at(scan):
+        return ion_frame([(530.788, 2, scan, 50_000)], dark_counts=0)
+
+    frame = at(400) + 0.2 * at(500) + 0.1 * (at(300) - at(430))
+    assert [round(peak.scan) for peak in find_peaks(frame, TOF)] == [400, 500]
 
 
 def test_dark_counts_and_empty_frames_have_no_peaks():

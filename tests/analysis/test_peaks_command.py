@@ -40,6 +40,12 @@ def test_a_plain_trace_is_listed_in_all_three_forms(trace, acqd_cli):
     assert peaks(trace).count("undefined") == 2
 
 
+def test_a_plain_trace_gets_a_mobility_from_a_given_time_axis_and_tube(trace):
+    first, _ = listed(trace, "--scan-us", 50, "--tube", "sim-faraday-averaging")
+    assert first["drift_ms"] == pytest.approx(6.0, abs=0.001)
+    assert first["k0"] == pytest.approx(5**2 / (1750 * 0.006) * 273.15 / 343.15, rel=0.001)
+
+
 def test_an_encoded_trace_is_decoded_when_its_sequence_is_given(tmp_path, acqd_cli):
     packet = np.rint(gaussian(350, 120, 8, 900))
     path = tmp_path / "encoded.csv"
@@ -57,6 +63,9 @@ def test_an_encoded_trace_is_decoded_when_its_sequence_is_given(tmp_path, acqd_c
         (["--json", "--csv"], "choose one"),
         (["--threshold", "nan"], "0 to 1"),
         (["--mass", "-3"], "--mass"),
+        (["--scan-us", "0"], "scan_us"),
+        (["--tube", "sim-tfo"], "sim-tof"),
+        (["--decoder", "poison"], "poisson"),
         (["--noise-window", "20"], "as in 20:25"),
         (["--noise-window", "0:25"], "no drift-time axis"),
         (["--calibrate-mz", "500=inf"], "two numbers"),
@@ -92,6 +101,7 @@ def test_the_real_peptide_mixture(real_data, decoder):
         return [(peak["charge"], round(peak["scan"]), peak["saturated"]) for peak in matches]
 
     assert len(found) < 60
+    assert min(peak["scan"] for peak in found) > 90  # ghosts lie 72 scans before their ions
     assert ion(523.775) == [(2, 120, True)]  # angiotensin II
     assert ion(648.846) == [(2, 131, False)]  # angiotensin I
     assert ion(558.311) == [(3, 114, True), (3, 120, True)]  # neurotensin's conformers

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from acqd.analysis.overtone_model import Geometry, Species, transmission
+from acqd.analysis.overtone.model import Geometry, Species, transmission
 from acqd.errors import InputError
 from acqd.hal import PHASES
 from acqd.header import DriftTube

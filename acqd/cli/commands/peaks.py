@@ -15,30 +15,10 @@ if TYPE_CHECKING:
     from acqd.analysis.calibration import KnownCrossSection
     from acqd.analysis.peak import Peak
     from acqd.frame import Intensities, Result
-    from acqd.header import Header
+    from acqd.header import DriftTube, Header
     from acqd.runs import Run
 
 app = typer.Typer()
-
-_COLUMNS = {
-    "mz": ("m/z", ".4f"),
-    "bin": ("TOF bin", ".1f"),
-    "charge": ("z", "d"),
-    "drift_ms": ("drift ms", ".3f"),
-    "fwhm_ms": ("FWHM ms", ".3f"),
-    "frequency_hz": ("Hz", ".1f"),
-    "fwhm_hz": ("FWHM Hz", ".1f"),
-    "overtone": ("m", "d"),
-    "scan": ("scan", ".2f"),
-    "fwhm_scans": ("FWHM", ".2f"),
-    "area": ("area", ".4g"),
-    "resolving_power": ("R", ".1f"),
-    "snr": ("SNR", ".1f"),
-    "k0": ("K0 cm²/Vs", ".4f"),
-    "ccs": ("CCS Å²", ".1f"),
-    "conversion_rate_per_s": ("rate /s", ".0f"),
-}
-_REPLACED_BY = {"bin": "mz", "scan": "drift_ms", "fwhm_scans": "fwhm_ms"}
 
 
 @app.command()
@@ -81,35 +61,49 @@ def peaks(
     decoder: Annotated[
         str | None, typer.Option(metavar="NAME", help="inverse, validated or poisson.")
     ] = None,
+    weights: Annotated[
+        str | None, typer.Option(metavar="auto|LIST", help="Packet sizes, as for acqd demux.")
+    ] = None,
+    scan_us: Annotated[
+        float | None, typer.Option(help="The time between rows, for a file with no time axis.")
+    ] = None,
+    tube: Annotated[
+        str | None,
+        typer.Option(metavar="CONFIG", help="Take the drift_tube table from this config."),
+    ] = None,
 ) -> None:
     """List the peaks in the decoded sum of a recording's frames."""
     from acqd.analysis import calibration
-    from acqd.analysis.peaks import DEFAULT_THRESHOLD, find_peaks
+    from acqd.analysis.listing import list_peaks
+    from acqd.analysis.peaks import DEFAULT_THRESHOLD
+    from acqd.offline.options import decoding_options
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
     if mass is not None and not 1 <= mass <= 1e10:
         raise InputError(f"--mass takes 1 to 1e10 Da, not {mass:g}")
-    threshold = DEFAULT_THRESHOLD if threshold is None else threshold
-    if not 0 <= threshold <= 1:
-        raise InputError(f"--threshold is a share of the largest peak, 0 to 1, not {threshold:g}")
     window = _pair(noise_window, ":", "--noise-window", "20:25") if noise_window else None
     known_mzs = [_pair(text, "=", "--calibrate-mz", "622.1=622.029") for text in calibrate_mz or ()]
     known_ccs = [_known_cross_section(text) for text in calibrate_ccs or ()]
 
-    header, result, clipped = _read(file, frames, sequence, decoder)
-    axes = calibration.calibrate_mz(header.axes, known_mzs) if known_mzs else header.axes
-    options: dict[str, Any] = {"threshold": threshold, "mass_da": mass, "charge": charge}
-    if axes.frequency_hz is None:
-        options |= {"noise_window_ms": window, "clipped": clipped}
-        found = find_peaks(result.intensities, axes, header.drift_tube, **options)
-    elif window is None:
-        from acqd.analysis.overtone import find_overtone_peaks
-
-        header = header.model_copy(update={"axes": axes})
-        found = find_overtone_peaks(result.intensities, header, **options)
-    else:
-        raise InputError("--noise-window takes drift times, and a frequency scan has none")
+    header, result, clipped = _read(file, frames, decoding_options(sequence, decoder, weights))
+    axes = header.axes
+    if scan_us is not None:
+        axes = axes.parse(axes.model_dump() | {"scan_us": scan_us})
+    if known_mzs:
+        axes = calibration.calibrate_mz(axes, known_mzs)
+    header = header.model_copy(
+        update={"axes": axes, "drift_tube": _drift_tube(tube) if tube else header.drift_tube}
+    )
+    found = list_peaks(
+        result.intensities,
+        header,
+        threshold=DEFAULT_THRESHOLD if threshold is None else threshold,
+        mass_da=mass,
+        charge=charge,
+        noise_window_ms=window,
+        clipped=clipped,
+    )
     if known_ccs:
         found = calibration.calibrate_cross_sections(found, known_ccs, header.drift_tube)
     (_print_json if as_json else _print_csv if as_csv else _print_table)(found)
@@ -146,21 +140,29 @@ def _known_cross_section(text: str) -> "KnownCrossSection":
         ) from None
 
 
+def _drift_tube(config: str) -> "DriftTube":
+    from acqd.config import find_config
+    from acqd.header import DriftTube
+    from acqd.storage.text import read_toml
+
+    return DriftTube.parse(read_toml(find_config(config)).get("drift_tube", {}), "drift_tube")
+
+
 def _read(
-    file: Path, frames: str | None, sequence: str | None, decoder: str | None
+    file: Path, frames: str | None, decoding: dict[str, Any]
 ) -> "tuple[Header, Result, Intensities | None]":
     from acqd.cli.console import progress_bars, warn
     from acqd.offline.options import frames_option
-    from acqd.runs import open_run
+    from acqd.runs import Run
 
     spans = frames_option(frames)
-    with open_run(file, sequence=sequence) as run, progress_bars() as bars:
+    with Run(file, decoding) as run, progress_bars() as bars:
         run.track = lambda numbers: bars.track(numbers, description="reading")
         chosen = None
         if spans is not None:
             chosen = [n for n in run.frame_numbers if any(n in span for span in spans)]
         numbers, _ = run.summable(chosen)
-        result = run.result(decoder, chosen)
+        result = run.result(frames=chosen)
         header = run.header.model_copy(update={"axes": run.frame_axes(numbers[0])})
         clipped = _clipped(run, numbers, result)
     for warning in result.warnings:
@@ -210,20 +212,10 @@ def _print_csv(found: "list[Peak]") -> None:
 
 
 def _print_table(found: "list[Peak]") -> None:
+    from acqd.analysis.listing import peak_table
     from acqd.cli.console import print_table
 
-    if not found:
+    if found:
+        print_table(*peak_table(found))
+    else:
         print("no peak stands clear of the noise")
-        return
-    present = {name for peak in found for name in peak.as_dict()}
-    names = [name for name in _COLUMNS if name in present and _REPLACED_BY.get(name) not in present]
-    print_table(
-        [*(_COLUMNS[name][0] for name in names), ""],
-        ([*(_cell(p, name) for name in names), "saturated" if p.saturated else ""] for p in found),
-    )
-
-
-def _cell(peak: "Peak", name: str) -> str:
-    if (value := getattr(peak, name)) is None:
-        return "undefined" if name == "snr" else ""
-    return format(value, _COLUMNS[name][1])

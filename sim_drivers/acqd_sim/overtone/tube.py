@@ -146,7 +146,7 @@ class SegmentedTube:
 
         paths = np.zeros((len(self._ions_per_path), len(windows_s) - 1))
         np.add.at(paths, (ions.shape // 2, np.searchsorted(windows_s[1:], ions.time_s)), 1.0)
-        return paths * self._ions_per_path[:, None]
+        return np.asarray(paths * self._ions_per_path[:, None])
 
     def _launch(self, start_s: float, stop_s: float) -> _Ions:
         """Evenly in time, since the TOF adds the beam's shot noise."""
@@ -174,7 +174,8 @@ class SegmentedTube:
         return ions
 
     def _lifetimes_s(self, shape: NDArray[np.intp]) -> Floats:
-        return self._lifetime_s[shape] * (self._rng.standard_exponential(len(shape)) + 1e-300)
+        draws = self._rng.standard_exponential(len(shape)) + 1e-300  # 0 × inf would be NaN
+        return np.asarray(self._lifetime_s[shape] * draws)
 
     def _due(self, stretch: int, entering: _Ions, until_s: float) -> _Ions:
         """Those that get through this stretch of the tube in time. The others wait in it."""

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from acqd.analysis import physics
-from acqd.analysis.isotopes import Envelope, find_lines, gather_isotopes
-from acqd.analysis.overtone_assign import assign_overtones, find_fundamentals
-from acqd.analysis.overtone_model import Geometry
-from acqd.analysis.overtone_rates import Conformer, Kinetics, fit_kinetics
-from acqd.analysis.overtone_scan import Resonance, Scan
+from acqd.analysis.isotopes import Envelope, find_lines, gather_isotopes, line_sigma
+from acqd.analysis.overtone.assign import assign_overtones, find_fundamentals
+from acqd.analysis.overtone.model import Geometry
+from acqd.analysis.overtone.rates import Conformer, Kinetics, fit_kinetics
+from acqd.analysis.overtone.scan import Resonance, Scan
 from acqd.analysis.peak import Peak
 from acqd.analysis.peaks import DEFAULT_THRESHOLD, with_mass
 from acqd.analysis.profile import signal_to_noise
@@ -25,7 +25,6 @@ __all__ = ["Conformer", "Kinetics", "find_overtone_peaks", "fit_conversion_rates
 
 _FEWEST_COUNTS = 20.0
 _MOST_LINES = 2000
-_WIDEST_LINE_BINS = 1000
 _MZ_TOLERANCE = 1.0
 _FEWEST_OVERTONES_FOR_A_RATE = 3
 _WORST_MISFIT = 10.0
@@ -183,11 +182,7 @@ def _find_ions(
 def _envelopes(frame: "csc_array[Any]", axes: Axes, threshold: float) -> Iterator[Envelope]:
     """The isotope envelopes of the whole scan's mass spectrum, strongest first."""
     spectrum = np.asarray(frame.sum(axis=0))
-    # A protein's envelope matches a Gaussian better than any one of its lines, so no fit is used.
-    tallest = int(spectrum.argmax())
-    low = np.flatnonzero(spectrum < spectrum[tallest] / 2)
-    fwhm_bins = low[low > tallest].min(initial=len(spectrum)) - low[low < tallest].max(initial=-1)
-    lines = find_lines(spectrum, min(fwhm_bins - 1, _WIDEST_LINE_BINS) / physics.FWHM_PER_SIGMA)
+    lines = find_lines(spectrum, line_sigma(spectrum))
     lines = sorted(lines, key=lambda line: -line.area)[:_MOST_LINES]
     least = max(_FEWEST_COUNTS, threshold * lines[0].area / 10) if lines else 0.0
     while lines and lines[0].area >= least:

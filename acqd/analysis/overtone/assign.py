@@ -5,8 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from acqd.analysis.overtone_model import Geometry
-from acqd.analysis.overtone_scan import Resonance, Scan
+from acqd.analysis.overtone.model import Geometry
+from acqd.analysis.overtone.scan import Resonance, Scan
 
 _MATCH_WIDTHS = 0.5
 """A peak confirms a series if it lies within this part of its FWHM from where it should."""

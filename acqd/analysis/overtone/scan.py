@@ -91,12 +91,13 @@ def _find(frequency_hz: Trace, counts: Trace) -> list[Resonance]:
     tops, found = signal.find_peaks(counts * np.linspace(1, 1 + 1e-9, len(counts)), prominence=0)
     rise = found["prominences"]
     shot_noise = np.sqrt(2 * counts[tops] - rise + 2)
-    tops = tops[rise >= np.maximum(_DETECTION_SIGMAS * shot_noise, _LEAST_DIP * counts[tops])]
-    valleys = [left + int(counts[left:right].argmin()) for left, right in pairwise(tops)]
+    clear = rise >= np.maximum(_DETECTION_SIGMAS * shot_noise, _LEAST_DIP * counts[tops])
+    apexes: list[int] = tops[clear].tolist()
+    valleys = [left + int(counts[left:right].argmin()) for left, right in pairwise(apexes)]
     limits = pairwise([0, *valleys, len(counts) - 1])
     return [
         _measure(frequency_hz[first : last + 1], counts[first : last + 1], top - first)
-        for top, (first, last) in zip(tops, limits, strict=False)
+        for top, (first, last) in zip(apexes, limits, strict=False)
     ]
 
 
@@ -115,10 +116,11 @@ def _measure(frequency_hz: Trace, counts: Trace, top: int) -> Resonance:
 
     if is_resolved := bool(np.count_nonzero(crown >= 0.1) >= 3):
         bounds = ([0.5, offsets[0], 0.02], [1.5, offsets[-1], 1.0])
-        scale, centre, sigma = optimize.least_squares(residuals, [1, 0, 0.3], bounds=bounds).x
+        fit = optimize.least_squares(residuals, [1, 0, 0.3], bounds=bounds)
+        scale, centre, sigma = fit.x.tolist()
         fwhm_hz = FWHM_PER_SIGMA * sigma * span_hz
     else:
-        scale, centre, fwhm_hz = 1.0, offsets @ crown / crown.sum(), span_hz * 0.75
+        scale, centre, fwhm_hz = 1.0, offsets @ crown / crown.sum(), 0.75 * span_hz
     centre_hz = frequency_hz[top] + centre * span_hz
     own = counts[np.abs(frequency_hz - centre_hz) <= 1.5 * fwhm_hz]
     return Resonance(

@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize
 
-from acqd.analysis.overtone_model import Geometry, Species, transmission
-from acqd.analysis.overtone_scan import Scan
+from acqd.analysis.overtone.model import Geometry, Species, transmission
+from acqd.analysis.overtone.scan import Scan
 from acqd.analysis.profile import Trace
 
 _FLICKER = 0.03
@@ -179,9 +179,12 @@ class _Fit:
         def varied(log_factors: Trace) -> Species:
             return Species(*(start * np.exp(log_factors - 1)).tolist())
 
+        def residuals(log_factors: Trace) -> Trace:
+            return self.solve(_with(mixture, index, varied(log_factors)))[1]
+
         reach = np.array([0.03, 1.0, 3.0, 5.0])[: len(start)]
         fit = optimize.least_squares(
-            lambda log_factors: self.solve(_with(mixture, index, varied(log_factors)))[1],
+            residuals,
             np.ones(len(start)),
             bounds=(1 - reach, 1 + reach),
             x_scale=reach,
