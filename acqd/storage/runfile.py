@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import filelock
 import numpy as np
@@ -19,6 +19,8 @@ from acqd.storage.records import FrameRecord, ResultRecord, ResultSummary
 
 APPLICATION_ID = int.from_bytes(b"acqd")
 FORMAT_VERSION = 1
+
+_TABLES = {"run", "programs", "frames", "results", "losses", "failures", "events"}
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ class RunFile:
         """How the run ended, and why. None while it is still being acquired."""
         # The lock is looked at first: a writer records its verdict before it lets go.
         has_writer = self._has_writer()
-        verdict, reason = self._rows("SELECT verdict, reason FROM run")[0]
+        verdict, reason = self._typed("SELECT verdict, reason FROM run", str | None, str)[0]
+        if verdict not in (None, *get_args(Verdict)):
+            raise FileError(f"{self.path} is damaged: {verdict!r:.40} is not a verdict")
         if verdict is None and not has_writer:
             return "interrupted", "its writer ended without closing it"
         return verdict, reason
@@ -83,17 +87,18 @@ class RunFile:
         return bool(self._rows("SELECT 1 FROM run WHERE verdict IS NOT NULL"))
 
     def entries(self) -> list[FrameEntry]:
-        rows = self._rows(
+        rows = self._typed(
             "SELECT number, start_s, duration_s, accumulations, flags, total, summary "
-            "FROM frames LEFT JOIN results USING (number) ORDER BY number"
+            "FROM frames LEFT JOIN results USING (number) ORDER BY number",
+            *(int, float, float, int, int, float | None, str | None),
         )
         with self._errors():
             return [
                 FrameEntry(
-                    int(number),
-                    float(start_s),
-                    float(duration_s),
-                    int(accumulations),
+                    number,
+                    start_s,
+                    duration_s,
+                    accumulations,
                     Flag(flags),
                     total,
                     None if summary is None else ResultSummary.parse(json.loads(summary)),
@@ -140,14 +145,15 @@ class RunFile:
 
     def losses(self) -> dict[int, str]:
         """The cause for each frame that was acquired and not stored."""
-        return dict(self._rows("SELECT number, cause FROM losses ORDER BY number"))
+        return dict(self._typed("SELECT number, cause FROM losses ORDER BY number", int, str))
 
     def failures(self) -> dict[int, str]:
         """The cause for each stored frame that could not be decoded."""
-        return dict(self._rows("SELECT number, cause FROM failures ORDER BY number"))
+        return dict(self._typed("SELECT number, cause FROM failures ORDER BY number", int, str))
 
     def events(self) -> list[Event]:
-        return [Event(*row) for row in self._rows("SELECT time, kind, message FROM events")]
+        rows = self._typed("SELECT time, kind, message FROM events", str, str, str)
+        return [Event(*row) for row in rows]
 
     def programs(self) -> list[Program]:
         """What the gate played for each frame, in order, at the tick rates that it really made."""
@@ -171,6 +177,10 @@ class RunFile:
                 f"{self.path} has format version {version}, and this acqd reads "
                 f"{FORMAT_VERSION}: upgrade acqd"
             )
+        # Only stored tables count: a view of the same name could compute for ever.
+        stored = self._rows("SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0")
+        if missing := _TABLES - {name for (name,) in stored}:
+            raise FileError(f"{self.path} is damaged: it has no table '{min(missing)}'")
         rows = self._rows("SELECT header FROM run")
         with self._errors():
             ((header,),) = rows
@@ -196,10 +206,19 @@ class RunFile:
         with self._errors():
             return self._db.execute(query, values).fetchall()
 
+    def _typed(self, query: str, *kinds: Any) -> list[Any]:
+        """SQLite lets any column hold any value."""
+        rows = self._rows(query)
+        for row in rows:
+            for value, kind in zip(row, kinds, strict=True):
+                if not isinstance(value, kind) or (isinstance(value, float) and abs(value) > 1e100):
+                    raise FileError(f"{self.path} is damaged: it holds {value!r:.40} out of place")
+        return rows
+
     @contextmanager
     def _errors(self, number: int | None = None) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, AcqdError, OSError, TypeError, ValueError) as error:
+        except (sqlite3.Error, AcqdError, OSError, RecursionError, TypeError, ValueError) as error:
             where = self.path if number is None else f"{self.path}, frame {number}"
             raise FileError(f"{where}: {error}") from error
