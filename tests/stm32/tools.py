@@ -14,7 +14,7 @@ FIRMWARE = Path(__file__).parents[2] / "drivers" / "firmware"
 
 
 def unavailable(reason):
-    (pytest.fail if os.environ.get("ACQD_REQUIRE_TOOLS") == "1" else pytest.skip)(reason)
+    (pytest.fail if os.environ.get("ACQD_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
 def require(*tools):
