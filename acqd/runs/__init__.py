@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from acqd.decoding import parse_sequence
 from acqd.errors import InputError
-from acqd.frame import Flag, Frame, Intensities, Result, RunningSum
+from acqd.frame import OUT_OF_STEP, Flag, Frame, Intensities, Result, RunningSum
 from acqd.header import Axes, Header, Verdict
 from acqd.methods import parse_method
 from acqd.runs.tally import Tally, flag_warnings, left_out_warnings
@@ -120,7 +120,10 @@ class Run:
 
     def decode(self, frame: Frame) -> Result:
         """Decode one of this run's raw frames."""
-        return self._decode(frame.intensities, frame.number, 1, None)
+        result = self._decode(frame.intensities, frame.number, 1, None)
+        if Flag.LOST_SYNC in frame.flags:
+            return replace(result, warnings=(OUT_OF_STEP, *result.warnings))
+        return result
 
     def method(self, number: int, decoder: str | None = None) -> dict[str, Any] | None:
         """The `[method]` table that decodes a frame, if it was encoded and one is known."""

@@ -2,7 +2,9 @@
 
 import json
 import re
+import warnings
 from collections.abc import Iterable
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -29,17 +31,14 @@ def write_mzml(path: Path, account: Account, items: Iterable[Item]) -> list[str]
             "write .csv or .acq"
         )
     try:
-        from psims.controlled_vocabulary import OBOCache
         from psims.mzml.writer import PlainMzMLWriter
     except ImportError:
         raise MissingExtraError("writing mzML", "mzml") from None
 
     remaining = iter(items)
     first = next(remaining)
-    # Left to itself, psims downloads its vocabularies, although it ships with them.
-    bundled = OBOCache(enabled=False, use_remote=False)
     with path.open("wb") as file:
-        writer = PlainMzMLWriter(file, close=False, vocabulary_resolver=bundled)
+        writer = PlainMzMLWriter(file, close=False, vocabulary_resolver=bundled_vocabularies())
         with writer:
             _describe(writer, header, first)
             started = header.started.isoformat(timespec="seconds")
@@ -49,6 +48,23 @@ def write_mzml(path: Path, account: Account, items: Iterable[Item]) -> list[str]
                     _add_frame(writer, header, item)
     _set_count(path, writer.spectrum_count)
     return []
+
+
+@cache
+def bundled_vocabularies() -> Any:
+    """Left to itself, psims downloads those that it ships with, and parses them for each file."""
+    from psims.controlled_vocabulary import OBOCache
+
+    resolver = OBOCache(enabled=False, use_remote=False)
+    parse = resolver.load
+
+    @cache
+    def load(url: str) -> Any:
+        with warnings.catch_warnings(action="ignore", category=ResourceWarning):  # its open files
+            return parse(url)
+
+    resolver.load = load
+    return resolver
 
 
 def _describe(writer: Any, header: Header, first: Item) -> None:

@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,10 @@ from numpy.typing import NDArray
 from acqd.errors import InputError
 
 MAX_CELLS = 2**22
+MAX_LINE = 2**21
 
+_HEAD_LINES = 1000
+_LARGEST = 1e30
 _GROUPING = " '\u00a0\u202f\u2019"
 _NUMBER = re.compile(
     rf"[-+\u2212]?(?:(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}}){{1,9}}|\d{{1,400}})(?:[.,]\d{{0,400}})?"
@@ -24,6 +28,9 @@ _ONE_GROUP = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 """Either a decimal or a number of thousands."""
 _MISSING = re.compile(r"#N/A|#[A-Z/0]{3,}[!?]|(?i:n/?a|nan|inf|infinity|null|none)|\?")
 """What spreadsheets and scripts write in place of a value."""
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]{3,}[!?])|%|//)")
+"""A spreadsheet's #N/A is a damaged value, not a comment."""
+_WHOLE_AND_FRACTION = re.compile(r"([-+\u2212]?\d{1,400})(?:,(\d{1,400}(?:[eE][-+]?\d+)?))?")
 _ONE_COLUMN = "\x1f"
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}
 
@@ -48,14 +55,44 @@ class Table:
 class _Line(NamedTuple):
     number: int
     text: str
+    is_comment: bool
 
 
 def parse_table(text: str) -> Table:
     """Raises `InputError`, naming the line, for anything that could be read in two ways."""
-    if max(map(text.count, ",;\t|")) + text.count("\n") > MAX_CELLS:
+    spaced = text.count(" ") - text.count("  ") * 2  # padding is not counted
+    if max(spaced, *map(text.count, ",;\t|")) + text.count("\n") > MAX_CELLS:
         raise InputError(f"it is too large: the limit is {MAX_CELLS} cells")
-    numbered = enumerate(plain_width(text).split("\n"), 1)
-    lines = [_Line(number, line) for number, line in numbered if line.strip(" \t,;|\"'\u00a0")]
+    texts = plain_width(text).rstrip("\n").split("\n")
+    if max(map(len, texts)) > MAX_LINE:
+        raise InputError(f"a line is too long: the limit is {MAX_LINE} characters")
+    if len(texts) > _HEAD_LINES:
+        with suppress(ValueError):  # it is not plain, so each line is looked at
+            return _parse_plain(texts)
+    return _parse_lines(texts)[0]
+
+
+def _parse_plain(texts: list[str]) -> Table:
+    """NumPy reads a long file many times faster, where it agrees with us on how that begins."""
+    head, separator = _parse_lines(texts[:_HEAD_LINES])
+    first, known = head.lines[0], np.column_stack([column.values for column in head.columns])
+    delimiter = None if separator == " " else separator
+    rows = np.loadtxt(texts[first - 1 :], delimiter=delimiter, comments=None, ndmin=2)
+    lines = list(range(first, len(texts) + 1))
+    usable = len(rows) == len(lines) and (np.abs(rows) < _LARGEST).all()
+    if not (usable and np.array_equal(rows[: len(known)], known)):
+        raise ValueError
+    columns = [Column(c.name, values) for c, values in zip(head.columns, rows.T, strict=True)]
+    return Table(columns, lines, head.rest)
+
+
+def _parse_lines(texts: list[str]) -> tuple[Table, str]:
+    """With the separator that was found."""
+    lines = [
+        _Line(number, line, _COMMENT.match(line) is not None)
+        for number, line in enumerate(texts, 1)
+        if line.strip(" \t,;|\"'\u00a0")
+    ]
     separator = _separator(lines)
     header, cells, numbers, rest = _split(lines, separator)
     mark = _decimal_mark(cells)
@@ -63,7 +100,7 @@ def parse_table(text: str) -> Table:
         Column(name, _convert(column, numbers, mark, separator))
         for name, column in zip(header, cells, strict=True)
     ]
-    return Table(columns, numbers, rest)
+    return Table(columns, numbers, rest), separator
 
 
 def plain_width(text: str) -> str:
@@ -91,13 +128,13 @@ def _cells(line: str, separator: str) -> list[str]:
         except csv.Error:
             return [line]
     else:
-        cells = line.split(separator, MAX_CELLS)
+        cells = line.split(separator)
     return [cell.strip() for cell in cells if cell or separator != " "]
 
 
 def _separator(lines: list[_Line]) -> str:
-    data = [line.text for line in lines if not _is_comment(line) and re.search(r"\d", line.text)]
-    sample = [line[:2000] for line in data[:: len(data) // 200 + 1]]
+    data = [line.text for line in lines if not line.is_comment]
+    sample = [line[:2000] for line in data[:: len(data) // 999 + 1] if re.search(r"\d", line)]
     for separator in ";\t|":
         if sum(separator in line.strip() for line in sample) > len(sample) / 2:
             return separator
@@ -117,7 +154,7 @@ def _commas_are_in_numbers(lines: list[_Line]) -> bool:
     wholes, fractions, first = [], [], None
     for place, line in enumerate(lines):
         text = line.text.strip()
-        if match := re.fullmatch(r"([-+\u2212]?\d{1,400})(?:,(\d{1,400}(?:[eE][-+]?\d+)?))?", text):
+        if match := _WHOLE_AND_FRACTION.fullmatch(text):
             first = place if first is None else first
             wholes.append(float(match[1].replace("\u2212", "-")))
             fractions.append(match[2])
@@ -127,9 +164,10 @@ def _commas_are_in_numbers(lines: list[_Line]) -> bool:
     if first is None or not paired:
         return False
     above = _cells(lines[first - 1].text, ",") if first else []
-    if len(above) == 2 or (
-        len(set(paired)) == len(paired) > len(wholes) / 2 and is_axis(np.array(paired))
-    ):
+    # A title may have a comma too, but a header stands right above rows that all have one.
+    if len(above) == 2 and lines[first - 1].number + 1 == lines[first].number and all(fractions):
+        return False
+    if len(set(paired)) == len(paired) > len(wholes) / 2 and is_axis(np.array(paired)):
         return False
     widths = {len(fraction or "") for fraction in fractions}
     if 0 in widths or len(widths) == 1 or any(re.match(r"0\d|\d+[eE]", f) for f in fractions):
@@ -147,7 +185,7 @@ def _split(
     lines: list[_Line], separator: str
 ) -> tuple[list[str], list[list[str]], list[int], str | None]:
     """The names and cells of the columns that hold numbers, `Table.lines` and `Table.rest`."""
-    data = [line for line in lines if not _is_comment(line)]
+    data = [line for line in lines if not line.is_comment]
     layouts = Counter(places for _, _, places in _rows(data[:: len(data) // 999 + 1], separator))
     del layouts[()]
     if not layouts:
@@ -158,7 +196,7 @@ def _split(
     titles: list[list[str]] = []
     above = footer = rest = None
     for line, cells, places in _rows(lines, separator):
-        if places == layout and not _is_comment(line):
+        if places == layout and not line.is_comment:
             if footer:
                 raise _bad_row(footer, len(layout))
             if (len(numbers) + 1) * len(layout) > MAX_CELLS:
@@ -173,10 +211,10 @@ def _split(
             for column, place in zip(columns, layout, strict=True):
                 column.append(cells[place])
         elif not numbers:
-            titles, above = [*titles[-1:], cells], None if _is_comment(line) else line
+            titles, above = [*titles[-1:], cells], None if line.is_comment else line
         elif layout[0] in places or any(map(is_missing, cells[: layout[0] + 1])):
             raise _bad_row(line, len(layout))
-        elif not _is_comment(line):
+        elif not line.is_comment:
             footer = footer or line
     return _names(titles, layout), columns, numbers, rest
 
@@ -193,11 +231,11 @@ def _rows(
 ) -> Iterator[tuple[_Line, list[str], tuple[int, ...]]]:
     """Each line with its cells, and the places of those that are numbers."""
     for line in lines:
-        cells = _cells(line.text, separator)
-        if _is_comment(line):
+        if line.is_comment:
             yield line, _cells(line.text.lstrip("#%/ "), separator), ()
         else:
-            yield line, cells, tuple(n for n, cell in enumerate(cells) if _is_number(cell))
+            cells = _cells(line.text, separator)
+            yield line, cells, tuple([n for n, cell in enumerate(cells) if _NUMBER.fullmatch(cell)])
 
 
 def _names(titles: list[list[str]], layout: tuple[int, ...]) -> list[str]:
@@ -219,7 +257,7 @@ def _bad_row(line: _Line, columns: int) -> InputError:
 
 def _decimal_mark(columns: list[list[str]]) -> str | None:
     """The mark that some cell shows to be decimal. None if each could group thousands."""
-    for cell in (cell for column in columns for cell in column):
+    for cell in (cell for column in columns for cell in column if "." in cell or "," in cell):
         marks = re.findall("[.,]", cell)
         if len(marks) > 1 and len(set(marks)) == 1:
             return "." if marks[0] == "," else ","
@@ -235,15 +273,14 @@ def _convert(
     other = "," if mark == "." else "."
     grouped = re.compile(rf"[-+\u2212]?[1-9]\d{{0,2}}(?:[{other}]\d{{3}})+(?:[{mark}]\d*)?")
     plain = str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + _GROUPING))
-    values = np.empty(len(cells))
     for row, cell in enumerate(cells):
         if cell.count(mark) > 1 or (other in cell and not grouped.fullmatch(cell)):
             raise InputError(
                 f"line {lines[row]}: {cell!r:.40} does not use the decimal mark '{mark}' "
                 "of the other numbers"
             )
-        values[row] = float(cell.translate(plain))
-    if len(unusable := np.flatnonzero(~(np.abs(values) < 1e30))):
+    values = np.array("\n".join(cells).translate(plain).split("\n"), float)
+    if len(unusable := np.flatnonzero(~(np.abs(values) < _LARGEST))):
         row = int(unusable[0])
         raise InputError(f"line {lines[row]}: {cells[row]!r:.40} is not a usable number")
     return values
@@ -251,7 +288,7 @@ def _convert(
 
 def _assumed_mark(cells: list[str], lines: list[int], separator: str) -> str:
     """For a file whose only marks are as in 1,234 or 1.234."""
-    marked = [row for row, cell in enumerate(cells) if _ONE_GROUP.fullmatch(cell)]
+    marked = [row for row, cell in enumerate(cells) if cell[-4:-3] in (".", ",")]
     if not marked:
         return "."
     cell = cells[marked[0]]
@@ -268,8 +305,3 @@ def _assumed_mark(cells: list[str], lines: list[int], separator: str) -> str:
 
 def _is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
-
-
-def _is_comment(line: _Line) -> bool:
-    # A spreadsheet's #N/A is a damaged value, not a comment.
-    return re.match(r"\s*(?:#(?!N/A|[A-Z/0]{3,}[!?])|%|//)", line.text) is not None

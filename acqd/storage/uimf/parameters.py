@@ -14,6 +14,8 @@ from acqd.storage.uimf.schema import Parameter
 Values: TypeAlias = dict[str, Any]
 
 DATE_FORMAT = "%Y-%m-%d %I:%M:%S %p"
+LARGEST = 1e39
+"""Above any single-precision number, and far from overflowing in a calibration."""
 _TICKS_PER_MINUTE = 6e8
 
 
@@ -105,12 +107,10 @@ def _keep(values: Values, parameter: Parameter, stored: object) -> None:
             number = float(text.replace(",", "."))  # as written on a PC with decimal commas
         except ValueError:
             raise ValueError(f"{parameter.name} is {text!r:.40}, which is not a number") from None
-        if parameter.type != "Int32":
-            if math.isfinite(number):
-                values[parameter.name] = number
-        elif abs(number) < 2**31:
-            values[parameter.name] = round(number)
-        else:
+        is_whole = parameter.type == "Int32"
+        if abs(number) < (2**31 if is_whole else LARGEST):
+            values[parameter.name] = round(number) if is_whole else number
+        elif is_whole or math.isfinite(number):
             raise ValueError(f"{parameter.name} is {text:.40}, which is out of range")
 
 

@@ -149,12 +149,12 @@ class UimfFile(Recording):
         """Gives them back the numbers, flags and summaries that they had in their run."""
         query = "SELECT FrameNum, Number, StartSeconds, Flags, Summary FROM Acqd_Frames"
         for stored, number, start_s, flags, summary in self._db.execute(query):
+            if not (isinstance(number, int) and number > 0 and abs(start_s) < parameters.LARGEST):
+                raise ValueError(f"Acqd_Frames is damaged at frame {stored}")
             if entry := entries.get(stored):
                 if entry.result and summary:
                     entry = replace(entry, result=ResultSummary.parse(json.loads(summary)))
-                entries[stored] = replace(
-                    entry, number=int(number), start_s=float(start_s), flags=Flag(flags)
-                )
+                entries[stored] = replace(entry, number=number, start_s=start_s, flags=Flag(flags))
 
     def _header(self, frames: dict[int, Values], clip_level: float | None) -> Header:
         # Bin number `Bins` is allowed, so a scan has one more than that.
@@ -231,8 +231,8 @@ def _entry(
     if number < 1:
         raise ValueError(f"it has a frame {number}, but frames count from 1")
     start_s = (values.get("StartTime", origin_min) - origin_min) * 60
-    if not math.isfinite(start_s + scans.total):
-        raise ValueError(f"the start time or TIC of frame {number} is out of range")
+    if not abs(scans.total) < parameters.LARGEST:
+        raise ValueError(f"the TIC of frame {number} is out of range")
     timing = (start_s, values["DurationSeconds"], values["Accumulations"])
     if logged or values.get("Decoded") == 1:
         summary = ResultSummary(decoder="unknown", total=scans.total, unassigned=0)
