@@ -21,3 +21,13 @@ class Repeating:
     def __call__(self, edges):
         self._played += edges
         return self._levels[np.arange(self._played - edges, self._played) % len(self._levels)]
+
+
+def clock_cable(server, card):
+    """The `edges` of a card, for a clock that runs outside the server's own threads."""
+
+    def edges(count):
+        with server.lock:
+            return card.edges(count)
+
+    return edges

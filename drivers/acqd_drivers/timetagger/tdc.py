@@ -27,7 +27,7 @@ from acqd.hal import (
 )
 from acqd.settings import Settings
 from acqd_drivers.clock_watch import ClockWatch
-from acqd_drivers.timetagger.scans import ScanCutter
+from acqd_drivers.scans import ScanCutter
 
 FETCH_EVERY_S = 0.01
 SYNC_TIMEOUT_MS = 2000
