@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 LOCK := requirements-dev.lock
+MINUTES ?= 30
+BENCHMARKS ?= decode_speed pipeline answers campaign_memory decode_quality sequence_choice
 
-.PHONY: demo test lint bench soak firmware lock clean
+.PHONY: demo test lint bench soak wheel-check firmware lock clean
 
 demo: .venv/.core
 	$(BIN)/acqd demo
@@ -15,6 +17,20 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Run it on a machine that is doing nothing else.
+bench: .venv/.dev
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
+
+soak: .venv/.dev
+	$(BIN)/python -m benchmarks.soak --minutes $(MINUTES)
+
+# The demo as a user meets it: from a wheel, outside the checkout, with nothing compiled.
+wheel-check: .venv/.dev
+	work=$$(mktemp -d) && trap 'rm -rf "$$work"' EXIT \
+		&& $(BIN)/python -m build --no-isolation --outdir "$$work" . >/dev/null \
+		&& $(BIN)/python -m venv "$$work/env" && cd "$$work" \
+		&& env/bin/pip install --quiet --only-binary :all: ./*.whl && env/bin/acqd demo
 
 firmware:
 	$(MAKE) -C drivers/firmware

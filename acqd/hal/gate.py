@@ -24,7 +24,8 @@ class GateCapabilities:
             )
         if not 2 <= program.ticks <= self.max_ticks:
             raise UnsupportedError(
-                f"the program has {program.ticks} ticks; the gate plays 2 to {self.max_ticks}"
+                f"the program has {program.ticks} ticks; the gate plays 2 to {self.max_ticks}, "
+                f"so the nearest that works is {min(max(program.ticks, 2), self.max_ticks)}"
             )
         if program.tick_hz > self.max_tick_hz:
             raise UnsupportedError(

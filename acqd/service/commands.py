@@ -1,113 +1,40 @@
-"""What clients may ask of the daemon."""
+"""Carries out what clients ask of the daemon, if they may."""
 
-import re
 from collections import OrderedDict
+from collections.abc import Awaitable, Callable
 from datetime import datetime
 from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, field_validator
-
 import acqd
 from acqd.config import Config, bundled_configs
 from acqd.errors import InputError, suggest
-from acqd.header import Sample
 from acqd.service.daemon import Daemon
 from acqd.service.instrument import Instrument
 from acqd.service.jsonrpc import Command
 from acqd.service.lane import in_thread
 from acqd.service.lease import Lease
+from acqd.service.parameters import (
+    PARAMETERS,
+    Abort,
+    Configure,
+    Discover,
+    GetConfig,
+    GetHeader,
+    Release,
+    Reset,
+    Start,
+    Status,
+    Stop,
+    TakeLease,
+)
 from acqd.service.states import State, WrongStateError
 from acqd.settings import Settings
 from acqd.storage.text import read_toml
 
-_RUN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w[\w .+,=()-]*", re.IGNORECASE)
-_MAX_NAME_BYTES = 200
 _REMEMBERED_STARTS = 100
-
-
-class Status(Settings):
-    """The state, and the account of the current or last run."""
-
-
-class GetConfig(Settings):
-    """Every setting in force, in the form that `configure` takes."""
-
-
-class GetHeader(Settings):
-    """The header of the current or last run: axes, method, sample and devices."""
-
-
-class Discover(Settings):
-    """These methods, as an OpenRPC document."""
-
-
-class Abort(Settings):
-    """Close the gate now. What has been acquired is kept. Needs no lease."""
-
-
-class Configure(Settings):
-    """Change the config. One that cannot be used is refused, and the old one stays."""
-
-    config: dict[str, Any] | str | None = None
-    """Whole tables, or the name of a bundled config. Left out, the config in force."""
-    set: dict[str, Any] = Field(default_factory=dict)
-    """Values by dotted key, applied last."""
-    lease: str | None = None
-
-
-class Start(Settings):
-    """Start a run. Answers once its file exists."""
-
-    name: str | None = None
-    """The file's name in the data directory. Left out, it is made from the time."""
-    frames: int | None = Field(None, ge=1, strict=True)
-    """Left out, the run goes on until it is stopped."""
-    sample: Sample = Sample()
-    """Replaces what the config says of the sample, for this run."""
-    token: str | None = Field(None, max_length=200)
-    """Any unique text. A repeat of a start with the same token changes nothing."""
-    lease: str | None = None
-
-    @field_validator("name")
-    @classmethod
-    def _stays_in_the_folder(cls, name: str | None) -> str | None:
-        if name is not None and (
-            len(name.encode()) > _MAX_NAME_BYTES or not _RUN_NAME.fullmatch(name)
-        ):
-            raise ValueError(
-                f"must be a plain file name of at most {_MAX_NAME_BYTES} bytes: a letter or digit, "
-                "then letters, digits, spaces or . _ + - , = ( )"
-            )
-        return name
-
-
-class Stop(Settings):
-    """End the run after the frame in progress."""
-
-    lease: str | None = None
-
-
-class Reset(Settings):
-    """Open the devices afresh, and leave the fault state."""
-
-    lease: str | None = None
-
-
-class TakeLease(Settings):
-    """Take or renew the sole right to change the run. Answers with the token as `lease`."""
-
-    owner: str = Field(min_length=1, max_length=100)
-    seconds: float = Field(gt=0, le=7 * 24 * 3600)
-    lease: str | None = None
-
-
-class Release(Settings):
-    """Give the lease back."""
-
-    lease: str | None = None
 
 
 class Commands:
@@ -116,19 +43,20 @@ class Commands:
         self._config = self._first_config = config
         self._lease = Lease()
         self._start_tokens: OrderedDict[str, None] = OrderedDict()
-        self.table = {
-            "status": Command(Status, self._status),
-            "config": Command(GetConfig, self._get_config),
-            "header": Command(GetHeader, self._get_header),
-            "configure": Command(Configure, self._configure),
-            "start": Command(Start, self._start),
-            "stop": Command(Stop, self._stop),
-            "abort": Command(Abort, self._abort),
-            "reset": Command(Reset, self._reset),
-            "lease": Command(TakeLease, self._take_lease),
-            "release": Command(Release, self._release),
-            "rpc.discover": Command(Discover, self._discover),
+        handlers: dict[type[Settings], Callable[[Any], Awaitable[Any]]] = {
+            Status: self._status,
+            GetConfig: self._get_config,
+            GetHeader: self._get_header,
+            Configure: self._configure,
+            Start: self._start,
+            Stop: self._stop,
+            Abort: self._abort,
+            Reset: self._reset,
+            TakeLease: self._take_lease,
+            Release: self._release,
+            Discover: self._discover,
         }
+        self.table = {name: Command(model, handlers[model]) for name, model in PARAMETERS.items()}
 
     async def _status(self, _: object = None) -> dict[str, Any]:
         method, lease = self._config.method.name, self._lease.describe()

@@ -20,6 +20,7 @@ from acqd.service.instrument import Instrument
 from acqd.service.options import ServiceOptions
 from acqd.service.progress import Progress
 from acqd.service.source import Source
+from acqd.storage.drafts import check_writable
 from acqd.storage.runwriter import remove_run
 
 T = TypeVar("T")
@@ -92,10 +93,7 @@ def run_once(
 def _check_output(path: Path, force: bool) -> None:
     if path.suffix.lower() != ".acq":
         raise FileError(f"{path}: a run file ends in .acq; `acqd export` converts it afterwards")
-    if not path.parent.is_dir():
-        raise FileError(f"cannot write {path}: there is no folder {path.parent}")
-    if os.path.lexists(path) and not force:
-        raise FileError(f"{path} already exists; use --force to replace it")
+    check_writable(path, force)
 
 
 def _run(main: Coroutine[Any, Any, T]) -> T:

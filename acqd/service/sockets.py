@@ -20,6 +20,8 @@ from acqd.service.options import ServiceOptions
 MAX_CONTROL_BYTES = 2**23
 """ZeroMQ cuts off a peer that sends a larger part, before it is read into memory."""
 
+_DOMAIN = "acqd"
+
 log = structlog.get_logger()
 
 
@@ -67,10 +69,12 @@ def open_sockets(options: ServiceOptions) -> Iterator[Sockets]:
         context = zmq.asyncio.Context()
         stack.callback(context.destroy, linger=0)
         common: dict[str, Any] = {"linger": 0, "maxmsgsize": MAX_CONTROL_BYTES}
+        # With a domain, ZeroMQ refuses its old protocols, which a web page's POST could imitate.
+        common["zap_domain"] = _DOMAIN.encode()
         if options.key is not None:
             public, secret = secret_key(options.key)
             authenticator = AsyncioAuthenticator(context)
-            authenticator.configure_curve_callback("*", _AllowList(public, options.allow))
+            authenticator.configure_curve_callback(_DOMAIN, _AllowList(public, options.allow))
             authenticator.start()
             stack.callback(authenticator.stop)
             common |= {"curve_server": True, "curve_publickey": public, "curve_secretkey": secret}

@@ -1,32 +1,19 @@
-"""What must hold after every run, read from the file as docs/run-file.md describes it."""
+"""What must hold after every run, read by the reader in docs/run-file.md and not by acqd's."""
 
 import json
 import sqlite3
-import struct
 from contextlib import closing
 
 import numpy as np
-import zstandard
-from scipy.sparse import csr_array
+
+from tests.manual import run_example
+
+unpack = run_example("run-file.md")["unpack"]
 
 
 def rows(path, query):
     with closing(sqlite3.connect(path)) as db:
         return db.execute(query).fetchall()
-
-
-def unpack(blob):
-    data = zstandard.decompress(blob)
-    scans, bins, points, value_type = struct.unpack_from("<III4s", data)
-    value_type = np.dtype(value_type.rstrip(b"\0").decode())
-    values = np.frombuffer(data, value_type, points, len(data) - points * value_type.itemsize)
-    if bins == 0:
-        return values
-    lengths = np.frombuffer(data, "<u4", scans, 16)
-    steps = np.frombuffer(data, "<u2" if bins <= 65536 else "<u4", points, 16 + 4 * scans)
-    columns = np.cumsum(steps, dtype=steps.dtype)
-    offsets = np.concatenate([[0], np.cumsum(lengths)]).astype(int)
-    return csr_array((values.astype(float), columns, offsets), shape=(scans, bins))
 
 
 def whole_frames(path):

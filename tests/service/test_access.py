@@ -1,5 +1,7 @@
 import shutil
+import socket
 import subprocess
+from contextlib import suppress
 
 import pytest
 import zmq
@@ -69,3 +71,17 @@ def test_curve_lets_only_listed_keys_reach_any_socket(serve, tmp_path):
     shutil.copy(stranger_key, allowed)  # with no restart
     with Client(endpoint, 60, key=stranger, daemon_key=daemon_key) as client:
         assert client.status()["state"] == "idle"
+
+
+def test_a_peer_without_the_handshake_is_cut_off(serve):
+    """ZeroMQ's first protocol has none, so the body of a browser's POST could pass for it."""
+    daemon = serve("--workers", 0)
+    request = b'{"jsonrpc": "2.0", "id": 1, "method": "start"}'
+    with socket.socket(socket.AF_UNIX) as peer:
+        peer.settimeout(60)
+        peer.connect(daemon.endpoint.removeprefix("ipc://"))
+        peer.sendall(b"\x02\x00x" + bytes([len(request) + 1, 0]) + request)
+        with suppress(ConnectionResetError):
+            while reply := peer.recv(4096):
+                assert b"jsonrpc" not in reply
+    assert daemon.client.status()["run"] is None

@@ -1,0 +1,106 @@
+"""Writes the manual's reference tables from the models: `python -m tests.docs.reference`."""
+
+import inspect
+import json
+import re
+import typing
+
+from pydantic_core import to_jsonable_python
+
+from acqd.config import MassCalibration
+from acqd.hal.registry import driver_names, load_driver
+from acqd.header import DriftTube, Sample
+from acqd.methods import known_methods
+from acqd.service.options import Limits
+from acqd.service.parameters import PARAMETERS
+from acqd.settings import Settings
+from tests.manual import ROOT
+
+_GENERATED = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def _one_line(text):
+    return " ".join((text or "").split()).replace("|", "\\|")
+
+
+def _nested(annotation):
+    if inspect.isclass(annotation) and issubclass(annotation, Settings):
+        return annotation
+    return next(filter(None, map(_nested, typing.get_args(annotation))), None)
+
+
+def _choices(annotation):
+    if typing.get_origin(annotation) is typing.Literal:
+        return [f"`{choice}`" for choice in typing.get_args(annotation)]
+    return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
+
+
+def _rows(model, defaults=None, prefix="", seen=None):
+    for key, field in model.model_fields.items():
+        if not prefix and key in ("driver", "name") and model is not Sample:
+            continue
+        default = getattr(defaults, key, field.get_default(call_default_factory=True))
+        meaning, inner = _one_line(field.description), _nested(field.annotation)
+        assert meaning, f"{model.__name__}.{key} has no docstring"
+        if unnamed := [c for c in _choices(field.annotation) if c not in meaning]:
+            meaning += f" Takes {', '.join(unnamed)}."
+        if key in model.local_only:
+            meaning += " Local only."
+        shown = "required" if field.is_required() and defaults is None else ""
+        if not shown and not inner and default is not None:
+            shown = f"`{json.dumps(to_jsonable_python(default))}`"
+            shown = shown if len(shown) < 40 else "a long list"
+        table = default if isinstance(default, Settings) else None
+        if inner and (inner, repr(table)) in seen:
+            meaning, inner = f"{meaning} Keys as above.", None
+        yield f"| `{prefix}{key}` | {shown} | {meaning} |"
+        if inner:
+            seen.add((inner, repr(table)))
+            yield from _rows(inner, table, f"{prefix}{key}{'' if table else '[]'}.", seen)
+
+
+def _table(model, seen):
+    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *_rows(model, seen=seen), ""])
+
+
+def _sections(models):
+    seen = set()
+    return "\n".join(f"### {title}\n\n{_table(model, seen)}" for title, model in models.items())
+
+
+def _drivers(simulated):
+    names = [name for name in driver_names() if name.startswith("sim-") == simulated]
+    return _sections({f"`{name}`": load_driver(name).settings_model for name in names})
+
+
+def _commands():
+    lines = ["| Method | Parameters | Does |", "|---|---|---|"]
+    for name, model in PARAMETERS.items():
+        parameters = ", ".join(f"`{key}`" for key in model.model_fields)
+        notes = [f"`{k}`: {f.description}" for k, f in model.model_fields.items() if f.description]
+        lines.append(
+            f"| `{name}` | {parameters} | {_one_line(' '.join([model.__doc__, *notes]))} |"
+        )
+    return "\n".join([*lines, ""])
+
+
+_TABLES = {
+    "commands": _commands,
+    "methods": lambda: _sections({f"`{n}`": m for n, m in sorted(known_methods().items())}),
+    "drivers": lambda: _drivers(simulated=False),
+    "simulator": lambda: _drivers(simulated=True),
+    "conditions": lambda: _sections(
+        {"`[sample]`": Sample, "`[drift_tube]`": DriftTube, "`[mass_calibration]`": MassCalibration}
+    ),
+    "limits": lambda: _table(Limits, set()),
+}
+
+
+def up_to_date(text):
+    return _GENERATED.sub(lambda found: found[1] + _TABLES[found[2]]() + found[3], text)
+
+
+if __name__ == "__main__":
+    for page in (ROOT / "docs").glob("*.md"):
+        if (text := page.read_text(encoding="utf-8")) != (new := up_to_date(text)):
+            page.write_text(new, encoding="utf-8")
