@@ -14,6 +14,8 @@ _SHARPEST = 1.6
 """Times the resolving power of a tube without diffusion. No real peak is sharper."""
 _BROADEST_FUNDAMENTAL = 0.4
 _MOST_SIDE_PEAK_SUPPORT = 1.5
+_LEAST_SCORE = -2.0
+"""One other peak does not bear out an overtone that would be five times as sharp."""
 _ROOM_FOR_GAIN = 3.0
 """Transmission falls with m, so a peak is never this much taller than its lower overtones."""
 
@@ -57,9 +59,10 @@ def assign_overtones(
             if not geometry.is_main(m):
                 # Where it falls on another conformer's main peak, that is the stronger of the two.
                 support = min(support - 0.5, _MOST_SIDE_PEAK_SUPPORT)
-            if support > 0:
-                # Unresolved conformers broaden a peak, so that counts against m but is no bar.
-                scores[m] = support + 2 * min(np.log(sharpness), 0.0)
+            # Unresolved conformers broaden a peak, so that only counts against m.
+            score = support + 2 * min(np.log(sharpness), 0.0)
+            if support > 0 and score > _LEAST_SCORE:
+                scores[m] = score
         return max(scores, key=scores.__getitem__, default=None)
 
     return [assign(peak) for peak in resonances]

@@ -10,13 +10,14 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize, signal
+from scipy import ndimage, optimize, signal
 
 from acqd.analysis.physics import FWHM_PER_SIGMA
 from acqd.analysis.profile import Trace
 
 _HOLE_STEPS = 3.0
 _DETECTION_SIGMAS = 4.5
+_SMOOTHING = np.array([0.25, 0.5, 0.25])
 _LEAST_DIP = 0.1
 """Of a peak's height. A source flickers, so a shallower dip does not part two peaks."""
 
@@ -86,13 +87,25 @@ class Scan:
         return float(counts.mean()), float(counts.std())
 
 
-def _find(frequency_hz: Trace, counts: Trace) -> list[Resonance]:
+def _tops(counts: Trace, variance_per_count: float) -> dict[int, range]:
+    """The maxima that stand clear of shot noise, each with the points above its half height."""
     # Equal maxima would each count as the highest, so a faint slope breaks ties.
-    tops, found = signal.find_peaks(counts * np.linspace(1, 1 + 1e-9, len(counts)), prominence=0)
+    tops, found = signal.find_peaks(counts * np.linspace(1, 1 + 1e-9, len(counts)), width=0)
     rise = found["prominences"]
-    shot_noise = np.sqrt(2 * counts[tops] - rise + 2)
+    shot_noise = np.sqrt(variance_per_count * (2 * counts[tops] - rise + 2))
     clear = rise >= np.maximum(_DETECTION_SIGMAS * shot_noise, _LEAST_DIP * counts[tops])
-    apexes: list[int] = tops[clear].tolist()
+    return {
+        int(tops[i]): range(int(found["left_ips"][i]), int(found["right_ips"][i]) + 2)
+        for i in np.flatnonzero(clear)
+    }
+
+
+def _find(frequency_hz: Trace, counts: Trace) -> list[Resonance]:
+    # Smoothing brings out weak peaks, but would merge close ones, so it only adds to the list.
+    sharp = _tops(counts, 1.0)
+    smooth = _tops(ndimage.convolve1d(counts, _SMOOTHING), _SMOOTHING @ _SMOOTHING)
+    weak = [top for top, crown in smooth.items() if sharp.keys().isdisjoint(crown)]
+    apexes = sorted([*sharp, *weak])
     valleys = [left + int(counts[left:right].argmin()) for left, right in pairwise(apexes)]
     limits = pairwise([0, *valleys, len(counts) - 1])
     return [
@@ -103,7 +116,7 @@ def _find(frequency_hz: Trace, counts: Trace) -> list[Resonance]:
 
 def _measure(frequency_hz: Trace, counts: Trace, top: int) -> Resonance:
     """Fit a Gaussian to the upper part of a peak. Its foot is a triangle's, or a neighbour's."""
-    height = float(counts[top])
+    height = float(counts[max(top - 1, 0) : top + 2].max())
     low = np.flatnonzero(counts < height / 2)
     first, last = max(low[low < top], default=0), min(low[low > top], default=len(counts) - 1)
     span_hz = float(frequency_hz[last] - frequency_hz[first])
