@@ -42,8 +42,9 @@ def _rows(model, defaults=None, prefix="", seen=None):
         default = getattr(defaults, key, field.get_default(call_default_factory=True))
         meaning, inner = _one_line(field.description), _nested(field.annotation)
         assert meaning, f"{model.__name__}.{key} has no docstring"
-        if unnamed := [c for c in _choices(field.annotation) if c not in meaning]:
-            meaning += f" Takes {', '.join(unnamed)}."
+        choices = _choices(field.annotation)
+        if any(choice not in meaning for choice in choices):
+            meaning += f" Takes {', '.join(choices)}."
         if key in model.local_only:
             meaning += " Local only."
         shown = "required" if field.is_required() and defaults is None else ""
