@@ -4,6 +4,7 @@ import pytest
 from acqd.analysis.peaks import find_peaks
 from acqd.config import Config, find_config
 from acqd.hal import DisconnectedError
+from acqd.service.checkup import check
 from acqd.service.instrument import Instrument, acquire
 from acqd.storage.text import read_toml
 from acqd_drivers.ni import board
@@ -68,3 +69,25 @@ def test_the_card_takes_an_overtone_scan_and_its_real_frequencies_are_recorded(s
     tables["method"] = {"name": "overtone", "frequencies_hz": [24_280, 55_000]}
     with Instrument(Config.parse(tables)) as instrument:
         assert instrument.header().axes.frequency_hz == (20e6 / 824, 20e6 / 364)
+
+
+@pytest.mark.parametrize(
+    ("change", "subject", "verdict", "detail"),
+    [
+        ({}, "marker", "ok", "every 255 ticks"),
+        ({"marker_channel": None}, "marker", "warning", "spare input"),
+        ({"clock_terminal": "PFI5"}, "clock", "problem", "no clock edge"),
+    ],
+)
+def test_check_follows_the_cables_between_the_boards(server, change, subject, verdict, detail):
+    adc = {"device": "Dev2", "sample_rate_hz": 10e3, "marker_channel": 1} | change
+    tables = {
+        "gate": {"driver": "ni-gate", "server": server.address},
+        "detector": {"driver": "ni-adc", "server": server.address} | adc,
+        "method": {"name": "averaging", "period_ms": 25.5, "open_us": 200},
+    }
+    found = []
+    check(Config.parse(tables), found.append, listen_s=1, driver_timeout_s=60)
+    (finding,) = [each for each in found if each.subject == subject]
+    assert finding.verdict == verdict
+    assert detail in finding.detail

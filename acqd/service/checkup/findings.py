@@ -60,7 +60,8 @@ def judge_clock(heard: Heard, spec: DetectorSpec) -> Finding:
     if heard.silent_s > _LONGEST_SILENCE_S + 3 * spec.tick_us / 1e6:
         return Finding("clock", "problem", f"{heard.ticks} {ticks} came, and then no more; {fix}")
     if spec.kind == "tdc":
-        return _judge_pulses(np.diff(np.concatenate(heard.pulses_ns)) / 1e3, spec.tick_us)
+        gaps_ns = np.diff(np.concatenate(heard.pulses_ns)).astype(np.float64)
+        return _judge_pulses(gaps_ns / 1e3, spec.tick_us)
     return _judge_sample_rate(heard.progress, spec)
 
 
@@ -83,12 +84,16 @@ def _judge_pulses(gaps_us: NDArray[np.float64], expected_us: float) -> Finding:
 
 
 def _judge_sample_rate(progress: list[tuple[float, int]], spec: DetectorSpec) -> Finding:
-    half = len(progress) // 2
-    if not spec.real_time or not half:
+    third, expected_hz = len(progress) // 3, 1e6 / spec.tick_us
+    if not spec.real_time or not third:
         return Finding("clock", "skipped", "the samples do not come at a pace that can be timed")
-    # A median of long spans, since the PC is now and then late for a read.
-    spans_s, samples = (np.array(progress[-half:]) - progress[:half]).T
-    rate_hz, expected_hz = np.median(samples / spans_s), 1e6 / spec.tick_us
+    # A read can be late and never early, so the promptest at each end are the ones to time.
+    # Which those are depends on the rate, hence the rounds.
+    (times_s, ticks), rate_hz = np.array(progress).T, expected_hz
+    for _ in range(3):
+        lags_s = times_s - ticks / rate_hz
+        first, last = lags_s[:third].argmin(), lags_s[-third:].argmin() - third
+        rate_hz = (ticks[last] - ticks[first]) / (times_s[last] - times_s[first])
     measured = f"samples come at {rate_hz / 1e3:.3g} kHz by this computer's clock"
     if abs(rate_hz / expected_hz - 1) <= _PC_CLOCK_TOLERANCE:
         return Finding("clock", "ok", measured)
