@@ -1,10 +1,12 @@
 """Bokeh figures in the page's style: a map, a spectrum, and total ions over time."""
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from bokeh import models
+from bokeh.core.property.descriptors import UnsetValueError
+from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import Inferno256
 from bokeh.plotting import figure
 from bokeh.themes import Theme
@@ -14,7 +16,9 @@ from acqd.view.binning import Map, outline
 from acqd.view.scales import Floats, Scale, Span
 from acqd.view.totals import Totals
 
-Line = tuple[Floats, Floats]
+Line: TypeAlias = tuple[Floats, Floats]
+Update: TypeAlias = dict[str, dict[str, Any]]
+"""New columns, by the id of their data source. The page sends them all in one message."""
 
 _LINE_POINTS = 1400
 _PIXELS_A_CELL = (2, 3)
@@ -51,13 +55,13 @@ class MapFigure:
         self.plot = plot = _figure(name, x, y, "both")
         plot.background_fill_color, plot.yaxis.axis_label = Inferno256[0], masses.label
         plot.grid.visible = False
-        plot.xaxis.major_label_text_font_size = "0px"
-        self._colours = models.LogColorMapper(palette=Inferno256, low=1, high=1000)
+        plot.xaxis.visible = False
+        self._colours: Any = models.LogColorMapper(palette=Inferno256, low=1, high=1000)
         self._cells = models.ColumnDataSource(
             {"image": [], "x": [], "y": [], "dw": [], "dh": []}, name=f"{name}_cells"
         )
         image = plot.image(source=self._cells, color_mapper=self._colours)
-        bar = models.ColorBar(color_mapper=self._colours, width=8, padding=4, label_standoff=4)
+        bar = ColorBar(color_mapper=self._colours, width=8, padding=4, label_standoff=4)
         bar.update(major_label_text_font_size="10px", major_tick_line_color=None)
         plot.add_layout(bar, "right")
         tips = [(masses.label, "$y{0.000}"), ("In this cell", "@image{0,0.[0]}")]
@@ -68,22 +72,17 @@ class MapFigure:
 
     @property
     def most_cells(self) -> tuple[int, int]:
-        sizes = self.plot.properties_with_values(include_defaults=False)
-        across, down = (
-            min(max(sizes.get(side, 400) // pixels, 20), 600)
-            for side, pixels in zip(("inner_width", "inner_height"), _PIXELS_A_CELL, strict=True)
-        )
+        cells = np.floor_divide(pixels_of(self.plot), _PIXELS_A_CELL)
+        across, down = np.clip(cells, 20, 600).tolist()
         return across, down
 
-    def show(self, cells: Map) -> None:
+    def show(self, cells: Map) -> Update:
         lowest, highest = cells.colour_span
         if not 0.5 * self._colours.high < highest < 1.3 * self._colours.high:
             self._colours.update(low=lowest, high=highest)
         (left, right), (bottom, top) = cells.x_span, cells.y_span
-        self._cells.data = {
-            "image": [cells.sums.astype(np.float32)],
-            **{"x": [left], "y": [bottom], "dw": [right - left], "dh": [top - bottom]},
-        }
+        place = {"x": [left], "y": [bottom], "dw": [right - left], "dh": [top - bottom]}
+        return {self._cells.id: {"image": [cells.sums.astype(np.float32)], **place}}
 
 
 class SpectrumFigure:
@@ -92,7 +91,7 @@ class SpectrumFigure:
     def __init__(
         self, name: str, shared: Any, scale: Scale, unit: str, colour: str, upright: bool = False
     ) -> None:
-        self._scale, self._upright, self._heights = scale, upright, models.Range1d(0, 1)
+        self._scale, self._upright, self._heights = scale, upright, models.Range1d()
         if upright:
             self.plot = plot = _figure(name, self._heights, shared, "height")
             plot.update(min_border_left=8, min_border_right=12)
@@ -103,8 +102,7 @@ class SpectrumFigure:
             self.plot = plot = _figure(name, shared, self._heights, "width")
             plot.xaxis.axis_label, plot.yaxis.axis_label = scale.label, unit
             _mark_gaps(plot, scale)
-        if unit == "Counts":
-            (plot.xaxis if upright else plot.yaxis).formatter = _short_numbers()
+        (plot.xaxis if upright else plot.yaxis).formatter = _short_numbers()
         if scale.frequency_hz is not None:
             plot.xaxis.ticker = models.FixedTicker()
             plot.xgrid.visible = False
@@ -122,30 +120,31 @@ class SpectrumFigure:
         )
         plot.text(x, y, source=self._labels, text_font_size="11px", text_color=_TEXT, **placing)
 
-    def show(self, line: Line, labels: list[marks.Label], ions: dict[str, Line]) -> None:
+    def show(self, line: Line, labels: list[marks.Label], ions: dict[str, Line]) -> Update:
+        """`ions` are further lines, by colour."""
         positions, heights = outline(*line, _LINE_POINTS)
-        self._line.data = {"position": positions, "height": heights}
         _fit(self._heights, heights, 1.7 if self._upright else 1.2)
-        if ions or self._ions.data["colour"]:
-            lines = [outline(*ion, _LINE_POINTS // 2) for ion in ions.values()]
-            self._ions.data = {
-                "position": [ion[0] for ion in lines],
-                "height": [ion[1] for ion in lines],
-                "colour": list(ions),
-            }
-        if labels or self._labels.data["text"]:
-            self._labels.data = {
-                key: [getattr(label, key) for label in labels] for key in self._labels.data
-            }
         if self._scale.frequency_hz is not None:
             ticks = self._scale.ticks(span_of(self.plot.x_range))
             self.plot.xaxis.ticker.ticks = list(ticks)
             self.plot.xaxis.major_label_overrides = ticks
+        lines = [outline(*ion, _LINE_POINTS // 2) for ion in ions.values()]
+        return {
+            self._line.id: {"position": positions, "height": heights},
+            self._ions.id: {
+                "position": [ion[0] for ion in lines],
+                "height": [ion[1] for ion in lines],
+                "colour": list(ions),
+            },
+            self._labels.id: {
+                key: [getattr(label, key) for label in labels] for key in self._labels.data
+            },
+        }
 
 
 class TotalsFigure:
     def __init__(self) -> None:
-        self._times, self._heights = models.Range1d(0, 1), models.Range1d(0, 1)
+        self._times, self._heights = models.Range1d(), models.Range1d()
         self.plot = plot = _figure("totals", self._times, self._heights, None)
         plot.xaxis.axis_label, plot.min_border_right = "Time in the run (s)", 20
         plot.title.text = "Total ions"
@@ -156,20 +155,30 @@ class TotalsFigure:
         self._dots = plot.scatter(source=self._all, color=marks.DECODED_COLOUR, size=4)
         plot.scatter(source=self._flagged, color="#b3261e", marker="x", size=8, line_width=2)
 
-    def show(self, totals: Totals) -> None:
+    def show(self, totals: Totals) -> Update:
         (times_s, heights), flagged = totals.lines(_LINE_POINTS // 2)
-        self._all.data = {"x": times_s, "y": heights}
-        if len(flagged[0]) or len(self._flagged.data["x"]):
-            self._flagged.data = {"x": flagged[0], "y": flagged[1]}
         self._dots.visible = len(times_s) < 60
-        self.plot.yaxis.axis_label = f"{totals.unit.title()} a frame"
+        self.plot.yaxis.axis_label = (
+            "Sum of a frame (V)" if totals.unit == "volts" else "Counts a frame"
+        )
         _fit(self._times, times_s, 1.25)
         _fit(self._heights, heights, 1.25)
+        return {
+            self._all.id: {"x": times_s, "y": heights},
+            self._flagged.id: {"x": flagged[0], "y": flagged[1]},
+        }
 
 
 def span_of(shown: Any) -> Span:
     low, high = sorted((shown.start, shown.end))
     return low, high
+
+
+def pixels_of(plot: Any) -> tuple[int, int]:
+    try:
+        return plot.inner_width, plot.inner_height
+    except UnsetValueError:  # the browser has not laid it out yet
+        return 0, 0
 
 
 def _figure(name: str, x: Any, y: Any, zooms: Any) -> Any:
@@ -202,4 +211,10 @@ def _mark_gaps(plot: Any, scale: Scale) -> None:
 
 
 def _short_numbers() -> Any:
-    return models.NumeralTickFormatter(format="0.[00]a")
+    """As in 250k and 1.2M."""
+    return models.CustomJSTickFormatter(
+        code="""
+        const power = Math.min(Math.max(Math.floor(Math.log10(Math.abs(tick)) / 3), 0), 4)
+        return +(tick / 1000**power).toPrecision(4) + ["", "k", "M", "G", "T"][power]
+        """
+    )

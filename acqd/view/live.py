@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from bokeh.layouts import column, row
-from bokeh.models import Button, NumericInput, Select, TextInput
+from bokeh.models.widgets import Button, NumericInput, Select, TextInput
 
 from acqd.client import Client
 from acqd.errors import AcqdError
@@ -17,8 +17,8 @@ from acqd.view.scene import Scene, sum_caption
 from acqd.view.totals import Totals
 from acqd.view.watcher import KEPT_PREVIEWS, Preview, Watcher
 
-_DEPTHS = {"the newest frame": 1, "the sum of the last 5": 5}
-_DEPTHS[f"the sum of the last {KEPT_PREVIEWS}"] = KEPT_PREVIEWS
+_DEPTHS = {"the newest frame": 1} | {f"the sum of the last {n}": n for n in (5, KEPT_PREVIEWS)}
+_LONG_FRAME_S = 2.0
 _NOTABLE_DELAY_S = 2.0
 _ENABLED_IN = {
     "start": ("idle",),
@@ -30,11 +30,13 @@ _ENABLED_IN = {
 
 
 class LiveFeed:
+    is_live = True
+
     def __init__(self, watcher: Watcher, read_only: bool) -> None:
         self._watcher = watcher
         self._shown: list[Preview] = []
         self._scene: Scene | None = None
-        self._depth = Select(title="Show", options=list(_DEPTHS), name="depth")
+        self._depth = Select(title="Show", options=[*_DEPTHS], name="depth")
         self._depth.value = next(iter(_DEPTHS))
         self._panel = None if read_only else _Panel(watcher.connect)
         self.controls = [*(self._panel.rows if self._panel else ()), self._depth]
@@ -144,7 +146,7 @@ def _daemon_report(status: dict[str, Any]) -> Report:
         report.reason = status["reason"]
     if run := status["run"]:
         wanted = run["frames_requested"]
-        report.done = run["frames_acquired"] / wanted if wanted else None
+        report.done = _share_done(status)
         report.facts = {
             "Run": run["name"],
             "Verdict": run["verdict"] or "",
@@ -158,9 +160,9 @@ def _daemon_report(status: dict[str, Any]) -> Report:
         if run["frames_failed"]:
             report.errors.append(f"{run['frames_failed']:,} frames could not be decoded")
         report.warnings += run["warnings"]
-    frame_s, lease = status["frame_s"], status.get("lease")
+    frame_s, lease = status["frame_s"], status["lease"]
     report.facts |= {
-        "Method": (status.get("method") or "") + (f", {frame_s:.3g} s a frame" if frame_s else ""),
+        "Method": status["method"] + (f", {frame_s:.3g} s a frame" if frame_s else ""),
         "Workers": str(status["workers"]),
         "Leased to": lease["owner"] if lease else "",
     }
@@ -169,3 +171,14 @@ def _daemon_report(status: dict[str, Any]) -> Report:
     elif run and frame_s and (run["backlog"] - 1) * frame_s > _NOTABLE_DELAY_S:
         report.warnings.append(f"decoding is {run['backlog']:,} frames behind, and so is this page")
     return report
+
+
+def _share_done(status: dict[str, Any]) -> float | None:
+    """Of the run or, if that has no end and its frames are long, of the frame in progress."""
+    run, frame_s = status["run"], status["frame_s"]
+    of_frame: float | None = None
+    if status["state"] == "running" and frame_s and frame_s >= _LONG_FRAME_S:
+        of_frame = min(max(status["acquired_s"] / frame_s - run["frames_acquired"], 0.0), 1.0)
+    if run["frames_requested"] is None:
+        return of_frame
+    return float((run["frames_acquired"] + (of_frame or 0.0)) / run["frames_requested"])

@@ -58,7 +58,7 @@ def row_labels(peaks: list[Peak], scale: Scale, line: tuple[Floats, Floats]) -> 
     """Drift times, or overtone numbers, for the tallest peaks of a line."""
     texts = {row_position(peak, scale): _row_text(peak) for peak in peaks}
     reach = 0.003 * float(np.ptp(line[0])) if len(line[0]) else 0.0
-    return _spaced(texts, line, share=0.045, reach=(-reach, reach))
+    return _spaced(texts, line, share=0.06, reach=(-reach, reach))
 
 
 def mass_labels(peaks: list[Peak], line: tuple[Floats, Floats]) -> list[Label]:
@@ -81,14 +81,23 @@ def _spaced(
 ) -> list[Label]:
     """Labels that stand on the line. Of two within `share` of its length, the taller stays."""
     positions, values = line
-    labels: list[Label] = []
-    for position, text in texts.items():
-        if len(positions) and positions[0] <= position <= positions[-1]:
-            start, stop = np.searchsorted(positions, np.add(position, reach))
-            labels.append(Label(position, float(values[max(start - 1, 0) : stop + 1].max()), text))
+    if not len(positions):
+        return []
+    room = share * (positions[-1] - positions[0])
+
+    def tallest(position: float, around: Span) -> float:
+        start, stop = np.searchsorted(positions, np.add(position, around))
+        return float(values[max(start - 1, 0) : stop + 1].max())
+
+    labels = [
+        Label(position, height, text)
+        for position, text in texts.items()
+        if positions[0] <= position <= positions[-1]
+        # One in the shadow of a taller peak would be written across it.
+        and 1.1 * (height := tallest(position, reach)) >= tallest(position, (-room / 2, room / 2))
+    ]
     kept: list[Label] = []
     for label in sorted(labels, key=lambda label: -label.height):
-        room = share * (positions[-1] - positions[0])
         if all(abs(label.position - other.position) > room for other in kept):
             kept.append(label)
     return kept

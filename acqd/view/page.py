@@ -5,27 +5,30 @@ from importlib.resources import files
 from typing import Any, Protocol
 
 from bokeh import events, models
+from bokeh.core.properties import Any as AnyValue
 from bokeh.core.properties import Int
 from bokeh.document import Document
 from bokeh.layouts import column, row
 from bokeh.model import DataModel
+from bokeh.models import widgets
 
 from acqd.analysis.peak import Peak
 from acqd.errors import AcqdError
-from acqd.view import report
-from acqd.view.figures import THEME, TotalsFigure
+from acqd.view.figures import THEME, TotalsFigure, Update, pixels_of
 from acqd.view.peak_list import PeakList
 from acqd.view.plots import Plots
+from acqd.view.report import Report
 from acqd.view.scene import Scene
 from acqd.view.totals import Totals
 
 _TICK_MS = 50
-_AFTER_PAINTING = "const sent = turns.sent; requestAnimationFrame(() => { turns.painted = sent })"
+_TEMPLATE: Any = files("acqd.view").joinpath("page.html").read_text("utf-8")
 
 
 class Feed(Protocol):
     """Where a page gets what it shows. Its methods return at once."""
 
+    is_live: bool
     controls: list[Any]
 
     @property
@@ -34,15 +37,19 @@ class Feed(Protocol):
     def scene(self) -> Scene | None:
         """The same object for as long as nothing has changed."""
 
-    def report(self) -> report.Report: ...
+    def report(self) -> Report: ...
 
     def close(self) -> None: ...
 
 
 class Turns(DataModel):
-    """An update waits until the last is painted: nothing queues for a slow or hidden browser."""
+    """All that changes with a frame goes in one message, and the next waits until it is painted.
 
-    sent = Int(0)
+    So the plots always show the same frame, and nothing queues for a slow or hidden browser.
+    `takeTurn` in page.html is the other half.
+    """
+
+    sent = AnyValue()
     painted = Int(-1)
 
 
@@ -53,30 +60,29 @@ class Page:
         self._plots: Plots | None = None
         self._drawn: object = None
         self._totals_drawn: object = None
+        self._texts: dict[str, str] = {}
         self._is_closed = False
 
-        self._headline, self._details = _text("headline"), _text("details")
-        self._caption = _text("caption")
         self._stage = column(models.Spacer(), name="stage", sizing_mode="stretch_both")
-        self._totals, self._peaks = TotalsFigure(), PeakList(self._show_peak)
-        self._turns: Any = Turns(name="turns")
-        ions = models.Button(label="Zoom to the ions", name="ions")
-        whole = models.Button(label="Show all", name="whole")
+        self._totals, self._peaks = TotalsFigure(), PeakList(self._show_peak, feed.is_live)
+        self._turns: Any = Turns(name="turns", sent={"turn": 0, "columns": [], "texts": []})
+        ions = widgets.Button(label="Zoom to the ions", name="ions")
+        whole = widgets.Button(label="Show all", name="whole")
         ions.on_click(self._show_ions)
         whole.on_click(self._show_whole)
         controls = column(*feed.controls, name="controls", sizing_mode="stretch_width")
         for part in controls.select({"type": models.LayoutDOM}):
             part.update(sizing_mode="stretch_width", min_width=0)
-            if isinstance(part, models.Widget):
+            if isinstance(part, widgets.Widget):
                 part.margin = (3, 2)
 
         document.title, document.theme = "acqd", THEME
-        document.template = files(__package__).joinpath("page.html").read_text("utf-8")
-        roots = [self._headline, controls, self._details, self._caption, self._stage]
-        roots += [row(ions, whole, name="zooms"), self._totals.plot, self._peaks.table, self._turns]
+        document.template = _TEMPLATE
+        roots: list[Any] = [controls, row(ions, whole, name="zooms"), self._stage]
+        roots += [self._totals.plot, self._peaks.table, self._turns]
         for root in roots:
             document.add_root(root)
-        answer = models.CustomJS(args={"turns": self._turns}, code=_AFTER_PAINTING)
+        answer = models.CustomJS(args={"turns": self._turns}, code="takeTurn(turns)")
         self._turns.js_on_change("sent", answer)
         document.js_on_event(events.DocumentReady, answer)
         document.js_on_event(events.ConnectionLost, models.CustomJS(code="awaitViewer()"))
@@ -90,54 +96,54 @@ class Page:
             self._peaks.close()
 
     def _tick(self) -> None:
-        if self._is_closed or self._turns.painted != self._turns.sent:
+        if self._is_closed or (turn := self._turns.sent["turn"]) != self._turns.painted:
             return
-        problem = ""
         try:
-            scene = self._feed.scene()
+            scene, problem = self._feed.scene(), ""
         except AcqdError as error:
             scene, problem = None, str(error)
         self._peaks.follow(scene)
-        changes = [self._draw_scene(scene), self._draw_totals(), self._write(scene, problem)]
-        if any(changes):
-            self._turns.sent += 1
+        columns = self._draw_scene(scene) | self._draw_totals()
+        texts = self._write(scene, problem)
+        if columns or texts:
+            self._turns.sent = {
+                "turn": turn + 1,
+                "columns": list(columns.items()),
+                "texts": list(texts.items()),
+            }
 
-    def _draw_scene(self, scene: Scene | None) -> bool:
+    def _draw_scene(self, scene: Scene | None) -> Update:
         self._stage.styles = {"opacity": "0.25" if scene is None else "1"}
         if scene is None:
-            return False
+            return {}
         if self._plots is None or not self._plots.suit(scene):
             self._plots = Plots(scene)
-            self._plots.draw(scene, self._peaks.peaks)
             self._stage.children = [self._plots.layout]
-        wanted = (scene, self._peaks.peaks, self._plots.zoom)
-        if wanted == self._drawn:
-            return False
+        if self._drawn == (wanted := (scene, self._peaks.peaks, self._plots.zoom)):
+            return {}
         self._scene, self._drawn = scene, wanted
-        self._plots.draw(scene, self._peaks.peaks)
-        return True
+        return self._plots.draw(scene, self._peaks.peaks)
 
-    def _draw_totals(self) -> bool:
-        totals = self._feed.totals
-        if totals is None or self._totals_drawn == (wanted := (totals, len(totals))):
-            return False
+    def _draw_totals(self) -> Update:
+        if (totals := self._feed.totals) is None:
+            return {}
+        if self._totals_drawn == (wanted := (totals, len(totals), pixels_of(self._totals.plot))):
+            return {}
         self._totals_drawn = wanted
-        self._totals.show(totals)
-        return True
+        return self._totals.show(totals)
 
-    def _write(self, scene: Scene | None, problem: str) -> bool:
-        told = self._feed.report()
-        told.errors.append(problem)
-        told.warnings += [*(scene.warnings if scene else ()), self._peaks.problem]
+    def _write(self, scene: Scene | None, problem: str) -> dict[str, str]:
+        """The HTML that has changed, by the id of its element."""
+        report = self._feed.report()
+        report.errors.append(problem)
+        report.warnings += [*(scene.warnings if scene else ()), self._peaks.problem]
         texts = {
-            self._headline: told.headline_html(),
-            self._details: told.details_html(),
-            self._caption: escape(scene.description if scene else "Waiting for a frame"),
+            "headline": report.headline_html(),
+            "details": report.details_html(),
+            "caption": escape(scene.description if scene else "Waiting for a frame"),
         }
-        is_new = any(element.text != text for element, text in texts.items())
-        for element, text in texts.items():
-            element.text = text
-        return is_new
+        before, self._texts = self._texts, texts
+        return {name: text for name, text in texts.items() if text != before.get(name)}
 
     def _show_ions(self) -> None:
         if self._plots is not None and self._scene is not None:
@@ -150,7 +156,3 @@ class Page:
     def _show_peak(self, peak: Peak) -> None:
         if self._plots is not None:
             self._plots.show_peak(peak)
-
-
-def _text(name: str) -> Any:
-    return models.Div(name=name, disable_math=True, margin=0, stylesheets=[report.STYLE])

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 from bokeh import events, models
+from bokeh.models import widgets
 
 from acqd.analysis.peak import Peak
 from acqd.view import marks
 from acqd.view.binning import Window
-from acqd.view.figures import Line, MapFigure, SpectrumFigure, span_of
+from acqd.view.figures import Line, MapFigure, SpectrumFigure, Update, pixels_of, span_of
 from acqd.view.scales import Scale, Span
 from acqd.view.scene import Panel, Scene
 
@@ -45,19 +46,20 @@ class Plots:
                 "mass_spectrum", self._masses, masses, scene.unit, marks.DECODED_COLOUR, True
             )
             self._mass_spectrum.plot.title.text = "Mass spectrum"
-            self._key = models.Div(margin=(6, 0, 0, 12))
+            self._key = widgets.Div(margin=(6, 0, 0, 12))
             rows = [
                 [*(figure.plot for figure in self._maps), self._mass_spectrum.plot],
                 [*(figure.plot for figure in self._spectra), self._key],
             ]
             columns = [*[f"{5 / len(panels)}fr"] * len(panels), "1.1fr"]
-        self.layout = models.GridBox(
+        self.layout = models.GridBox(sizing_mode="stretch_both")
+        self.layout.update(
             children=[(plot, y, x) for y, row in enumerate(rows) for x, plot in enumerate(row)],
             rows=[f"minmax(0, {size})" for size in ("5fr", "3fr")[: len(rows)]],
             cols=[f"minmax(0, {size})" for size in columns],
-            sizing_mode="stretch_both",
         )
-        for plot in self.layout.select({"type": models.Plot}):
+        self._all = [plot for row in rows for plot in row if isinstance(plot, models.Plot)]
+        for plot in self._all:
             plot.on_event(events.DoubleTap, self.show_whole)
         self.show_ions(scene)
 
@@ -69,7 +71,7 @@ class Plots:
     def zoom(self) -> object:
         """Changes whenever the plots need to be binned again."""
         ranges = [*self._times, *([self._masses] if self._masses else [])]
-        return [span_of(shown) for shown in ranges], [figure.most_cells for figure in self._maps]
+        return [span_of(shown) for shown in ranges], [pixels_of(plot) for plot in self._all]
 
     def show_whole(self) -> None:
         for shown in (*self._times, self._masses):
@@ -96,26 +98,28 @@ class Plots:
         elif self._masses is not None and peak.bin is not None:
             _move(self._masses, (peak.bin - _PEAK_BINS, peak.bin + _PEAK_BINS))
 
-    def draw(self, scene: Scene, peaks: list[Peak]) -> None:
+    def draw(self, scene: Scene, peaks: list[Peak]) -> Update:
+        update: Update = {}
         for index, panel in enumerate(scene.panels):
             is_result = panel is scene.panels[-1]
             draw = self._draw_trace if scene.mass_scale is None else self._draw_frame
-            draw(index, scene, peaks if is_result else [])
+            update |= draw(index, scene, peaks if is_result else [])
+        return update
 
-    def _draw_trace(self, index: int, scene: Scene, peaks: list[Peak]) -> None:
+    def _draw_trace(self, index: int, scene: Scene, peaks: list[Peak]) -> Update:
         panel, spectrum = scene.panels[index], self._spectra[index]
         rows = panel.scale.indices(span_of(self._times[index]))
         line = panel.scale.centres(rows), np.asarray(panel.intensities)[rows]
         spectrum.plot.title.text = panel.title
-        spectrum.show(line, marks.row_labels(peaks, panel.scale, line), {})
+        return spectrum.show(line, marks.row_labels(peaks, panel.scale, line), {})
 
-    def _draw_frame(self, index: int, scene: Scene, peaks: list[Peak]) -> None:
+    def _draw_frame(self, index: int, scene: Scene, peaks: list[Peak]) -> Update:
         panel, masses, figure = scene.panels[index], scene.mass_scale, self._maps[index]
         assert masses is not None
         frame: Any = panel.intensities
         times, (low, high) = span_of(self._times[index]), span_of(self._masses)
         window = Window(frame, panel.scale, masses, times, (low, high))
-        figure.show(window.map(*figure.most_cells))
+        update = figure.show(window.map(*figure.most_cells))
         line = window.row_sums()
         figure.plot.title.text = _title(panel, line)
 
@@ -132,13 +136,15 @@ class Plots:
             if low <= masses.position(peak.bin or 0.0) <= high
             and times[0] <= marks.row_position(peak, panel.scale) <= times[1]
         ]
-        self._spectra[index].show(line, marks.row_labels(peaks, panel.scale, line), traces)
+        labels = marks.row_labels(peaks, panel.scale, line)
+        update |= self._spectra[index].show(line, labels, traces)
         if panel is scene.panels[-1]:
             line = window.column_sums()
-            self._mass_spectrum.show(line, marks.mass_labels(peaks, line), {})
+            update |= self._mass_spectrum.show(line, marks.mass_labels(peaks, line), {})
             self._key.text = "<br>".join(
                 f'<b style="color: {ion.colour}">━━</b> m/z {ion.label}' for ion in ions
             )
+        return update
 
     def _role(self, panel: Panel) -> str:
         return "decoded" if panel is self._first.panels[-1] else "raw"
@@ -159,7 +165,7 @@ def _geometry(scene: Scene) -> object:
 
 def _range(scale: Scale, role: str) -> Any:
     low, high = scale.span
-    return models.Range1d(low, high, bounds=(low, high), name=f"{role}_range")
+    return models.Range1d(start=low, end=high, bounds=(low, high), name=f"{role}_range")
 
 
 def _move(shown: Any, span: Span) -> None:

@@ -6,25 +6,6 @@ from html import escape
 
 from acqd.header import Header
 
-STYLE = """
-:host, .bk-clearfix { display: block !important; width: 100%; }
-.state { padding: 7px 12px; border-radius: 5px; color: white; background: #5b6773;
-         font-size: 17px; font-weight: 600; text-transform: capitalize; }
-.running, .complete { background: #1b7f4b; }
-.arming, .stopping { background: #a86a00; }
-.fault, .interrupted, .disconnected { background: #b3261e; }
-progress { width: 100%; margin-top: 8px; accent-color: #1b7f4b; }
-dl { display: grid; grid-template-columns: auto 1fr; gap: 3px 12px; margin: 10px 0; }
-dt { color: #5b6773; }
-dd { margin: 0; max-height: 8em; overflow: auto; white-space: pre-wrap;
-     font-variant-numeric: tabular-nums; }
-dd, p { overflow-wrap: anywhere; }
-p { margin: 8px 0 0; }
-.error, .warning { padding: 6px 9px; border-left: 3px solid; border-radius: 3px; }
-.error { background: #fdeceb; border-color: #b3261e; }
-.warning { background: #fff4dc; border-color: #d99100; }
-"""
-
 _MOST_WARNINGS = 6
 
 

@@ -72,7 +72,7 @@ class Scale:
 
 
 def row_scale(axes: Axes, rows: int, *, encoded: bool = False) -> Scale:
-    edges = np.arange(rows + 1) - 0.5
+    edges = _edges(rows)
     if axes.frequency_hz is not None:
         return Scale("Drive frequency (Hz)", edges, np.asarray(axes.frequency_hz))
     if axes.scan_us is None:
@@ -81,10 +81,14 @@ def row_scale(axes: Axes, rows: int, *, encoded: bool = False) -> Scale:
 
 
 def column_scale(axes: Axes, bins: int) -> Scale:
-    edges = np.arange(bins + 1) - 0.5
+    edges = _edges(bins)
     if axes.bin_ns is None or axes.mz_slope_per_us is None:
         return Scale("TOF bin", edges)
     return Scale("m/z", axes.mz(edges))
+
+
+def _edges(count: int) -> Floats:
+    return np.arange(-0.5, count, dtype=np.float64)
 
 
 def _roundest(frequencies_hz: Floats) -> float:

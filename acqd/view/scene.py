@@ -56,7 +56,7 @@ class Scene:
 
     @property
     def unit(self) -> str:
-        return "Signal (V)" if self.header.axes.unit == "volts" else "Counts"
+        return "Summed signal (V)" if self.header.axes.unit == "volts" else "Counts"
 
     @property
     def description(self) -> str:

@@ -5,6 +5,7 @@ import logging
 import re
 import secrets
 import signal
+import socket
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
@@ -16,13 +17,13 @@ from bokeh.server.tornado import BokehTornado
 from tornado.httpserver import HTTPServer
 from tornado.httputil import HTTPHeaders, HTTPServerRequest
 from tornado.ioloop import IOLoop
-from tornado.netutil import bind_sockets
 from tornado.web import OutputTransform, RequestHandler
 
 from acqd.errors import InputError
 from acqd.protocol.endpoints import is_loopback
 from acqd.view.page import Feed, Page
 
+_LAST_MESSAGES_S = 2.0
 _PATHS = re.compile(r"/|/ws|/favicon\.ico|/static/js/[\w.-]+")
 _HEADERS = {
     "X-Frame-Options": "DENY",
@@ -62,12 +63,13 @@ async def _serve(
         if not re.fullmatch(r"[A-Za-z\d.-]+(:\d+)?", name) or ":" in host:
             raise InputError(f"'{name}' is not a host name or an IPv4 address")
     try:
-        sockets = bind_sockets(port, host)
+        listener = socket.create_server((host, port))
     except OSError as error:
         raise InputError(
-            f"cannot listen on {host}:{port}: {error.strerror}; choose another --host or --port"
+            f"cannot listen: {error.strerror}; choose another --host or --port"
         ) from None
-    port = sockets[0].getsockname()[1]
+    listener.setblocking(False)
+    port = listener.getsockname()[1]
     names = ["localhost" if host == "0.0.0.0" else host, *other_names]
     if is_loopback(names[0]):
         names += ["localhost", "127.0.0.1"]
@@ -80,7 +82,7 @@ async def _serve(
 
     application = _Guarded(open_page, addresses)
     http = HTTPServer(application)
-    http.add_sockets(sockets)
+    http.add_socket(listener)
     BaseServer(IOLoop.current(), application, http).start()
     try:
         on_ready(f"http://{addresses[0]}/")
@@ -89,6 +91,8 @@ async def _serve(
         http.stop()
         for page in pages:
             page.close()
+        if sending := asyncio.all_tasks() - {asyncio.current_task()}:
+            await asyncio.wait(sending, timeout=_LAST_MESSAGES_S)
 
 
 class _Guarded(BokehTornado):

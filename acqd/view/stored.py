@@ -1,11 +1,12 @@
 """What a page shows of a file: the sum of its frames, or one of them."""
 
 import time
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from functools import partial
 
-from bokeh.models import RadioButtonGroup, Slider
+from bokeh.models.widgets import RadioButtonGroup, Slider
 
 from acqd.errors import AcqdError
 from acqd.runs import Run
@@ -20,6 +21,8 @@ _GROWTH_CHECK_S = 2.0
 
 class StoredFeed:
     """The file is read on a thread of its own, so the page answers during a long sum."""
+
+    is_live = False
 
     def __init__(self, open_run: Callable[[], Run]) -> None:
         self.totals: Totals | None = None
@@ -38,17 +41,21 @@ class StoredFeed:
         self._problem = ""
 
         self._mode = RadioButtonGroup(labels=["Sum", "One frame"], active=_SUM, name="mode")
-        self._slider = Slider(start=1, end=2, value=1, title="Frame", name="frame", disabled=True)
+        self._slider = Slider(start=1, end=2, value=1, title="Frame", name="frame")
+        self._mode.visible = self._slider.visible = False  # until there are frames to choose from
         self._slider.on_change("value", self._choose_frame)
         self.controls = [self._mode, self._slider]
 
     def scene(self) -> Scene | None:
         numbers = self._numbers
         if len(numbers) > 1:
-            self._slider.update(start=numbers[0], end=numbers[-1], disabled=False)
+            self._slider.update(start=numbers[0], end=numbers[-1], visible=True)
+            self._mode.visible = True
+            if self._slider.value < numbers[0]:
+                self._slider.value, self._mode.active = numbers[0], _SUM
         self._wanted = ()
         if self._mode.active == _ONE_FRAME and numbers:
-            self._wanted = (min(numbers, key=lambda number: abs(number - self._slider.value)),)
+            self._wanted = (numbers[bisect_left(numbers, self._slider.value, hi=len(numbers) - 1)],)
         if self._reading is None or self._reading.done():
             finished, self._reading = self._reading, None
             if finished is not None:
@@ -69,7 +76,7 @@ class StoredFeed:
 
     def close(self) -> None:
         self._wanted = (-1,)
-        self._reader.submit(lambda: self._run and self._run.close())
+        self._reader.submit(lambda: None if self._run is None else self._run.close())
         self._reader.shutdown(wait=False)
 
     def _choose_frame(self, attr: str, old: float, new: float) -> None:
@@ -110,6 +117,8 @@ class StoredFeed:
         self.totals, self._numbers = totals, [entry.number for entry in entries]
         if verdict is None:
             self._check_at = time.monotonic() + _GROWTH_CHECK_S
+        else:
+            self._held = None  # a sum made during the run lacks its last frames
 
     def _load(self) -> None:
         assert self._run is not None

@@ -96,7 +96,7 @@ class Watcher:
     def _take(self, event: Event) -> None:
         facts, run = event.data, self.run
         if event.topic == "state":
-            self._take_status(facts)
+            self._take_status(self._client.status())
         elif run is not None and facts["run_id"] == run.header.run_id:
             if event.topic == "frame":
                 run.totals.add(facts["start_s"], facts["raw_total"], bool(facts["flags"]))

@@ -93,7 +93,9 @@ def plot(
     with Run(file, decoding_options(sequence, decoder, None)) as run, progress_bars() as bars:
         output = output or file.with_suffix(".png")
         run.track = lambda numbers: bars.track(numbers, description="reading")
-        chosen = spans and [n for n in run.frame_numbers if any(n in span for span in spans)]
+        chosen = None
+        if spans is not None:
+            chosen = [n for n in run.frame_numbers if any(n in span for span in spans)]
         warnings = save_picture(run, output, frames=chosen, whole=whole, force=force)
     for warning in warnings:
         warn(warning)

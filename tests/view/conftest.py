@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+from acqd.frame import Frame
+from acqd.header import Axes, Header, Sample
+from acqd.storage.records import FrameRecord
+from acqd.storage.runwriter import RunWriter
+from tests.view.browser import TOOLS, open_browser
+from tests.view.truth import BINS, IONS, MARKUP, SCANS, SEQUENCE
+
+
+@pytest.fixture(scope="package")
+def chromium(require_tools):
+    require_tools(*TOOLS)
+    with open_browser() as browser:
+        yield browser
+
+
+@pytest.fixture
+def browser(chromium):
+    chromium.errors()
+    yield chromium
+    chromium.driver.get("about:blank")
+
+
+@pytest.fixture(scope="package")
+def stored_run(tmp_path_factory):
+    """Three encoded frames of `IONS`, each one TOF bin wide. Frame n is n times as strong."""
+    rows, columns, counts = [], [], []
+    for ion in IONS:
+        for element in np.flatnonzero([int(bit) for bit in SEQUENCE]):
+            for offset, count in ion.profile.items():
+                rows.append((ion.scan + offset + element * SCANS // len(SEQUENCE)) % SCANS)
+                columns.append(ion.bin)
+                counts.append(count)
+    frame = csr_array((counts, (rows, columns)), shape=(SCANS, BINS))
+    header = Header(
+        axes=Axes(scans=SCANS, bins=BINS, scan_us=100, bin_ns=1.6, mz_slope_per_us=0.2**0.5),
+        method={"name": "hadamard", "sequence": SEQUENCE, "decoder": "inverse"},
+        sample=Sample(name=MARKUP, operator=MARKUP, notes=MARKUP),
+    )
+    path = tmp_path_factory.mktemp("stored") / "<u>run&amp;.acq"
+    with RunWriter.create(path, header, []) as writer, writer.transaction():
+        for number in (1, 2, 3):
+            writer.add_frame(FrameRecord.pack(Frame(number, frame * number, start_s=number)))
+        writer.set_verdict("stopped", MARKUP)
+    return path
