@@ -16,6 +16,7 @@ from acqd.frame import Frame
 from acqd.header import Axes, Header
 from acqd.storage.records import FrameRecord
 from acqd.storage.runwriter import RunWriter
+from benchmarks.report import print_table
 
 LENGTHS = (100, 1000)
 AXES = Axes(scans=1270, bins=62_500, scan_us=100, bin_ns=1.6, mz_slope_per_us=0.447)
@@ -30,10 +31,11 @@ COMMANDS = (
     "demux raw.uimf -o again.uimf",
 )
 # A child's peak counts its parent's memory at the fork, so a small process starts the command.
-LAUNCHER = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr); "
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def write_run(path: Path, frames: int) -> None:
@@ -69,9 +71,11 @@ def measure(frames: int) -> list[float]:
 def main() -> None:
     measure(1)  # compiling the kernels takes more memory than using them
     short, long = map(measure, LENGTHS)
-    print(f"| Command | {LENGTHS[0]} frames | {LENGTHS[1]:,} frames | Ratio |\n|---|---|---|---|")
-    for command, few, many in zip(COMMANDS, short, long, strict=True):
-        print(f"| `acqd {command}` | {few:.0f} MB | {many:.0f} MB | {many / few:.2f} |")
+    rows = [
+        (f"`acqd {command}`", f"{few:.0f} MB", f"{many:.0f} MB", f"{many / few:.2f}")
+        for command, few, many in zip(COMMANDS, short, long, strict=True)
+    ]
+    print_table(["Command", *(f"{frames:,} frames" for frames in LENGTHS), "Ratio"], rows)
 
 
 if __name__ == "__main__":

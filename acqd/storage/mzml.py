@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from functools import cache
+from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-import acqd
 from acqd.errors import InputError, MissingExtraError
 from acqd.header import Header
 from acqd.storage.recording import Account, Item
 from acqd.storage.uimf.conditions import Conditions
 
 _COUNT_PLACEHOLDER = 10**12
+_ID_FORMAT = "UIMF nativeID format"
 
 
 def write_mzml(path: Path, account: Account, items: Iterable[Item]) -> list[str]:
@@ -69,13 +70,16 @@ def bundled_vocabularies() -> Any:
 
 def _describe(writer: Any, header: Header, first: Item) -> None:
     writer.controlled_vocabularies()
-    writer.file_description(["MS1 spectrum", "profile spectrum"])
+    name = _text(header.source or "")
+    kind = "UIMF format" if name.lower().endswith(".uimf") else "mass spectrometer file format"
+    source = {"id": "source", "name": name, "location": ".", "params": [kind, _ID_FORMAT]}
+    writer.file_description(["MS1 spectrum", "profile spectrum"], [source])
     facts = header.sample.model_dump(exclude={"name"})
     facts |= header.drift_tube.model_dump() if header.drift_tube else {}
     notes = _user_params(facts)
     writer.sample_list([{"id": "sample", "name": _text(header.sample.name), "params": notes}])
     tool = {"custom unreleased software tool": "acqd"}
-    writer.software_list([{"id": "acqd", "version": acqd.__version__, "params": [tool]}])
+    writer.software_list([{"id": "acqd", "version": version("acqd"), "params": [tool]}])
     parts = [
         writer.Source(1, ["ionization type"]),
         writer.Analyzer(2, ["time-of-flight"]),
@@ -89,8 +93,10 @@ def _describe(writer: Any, header: Header, first: Item) -> None:
     writer.instrument_configuration_list(
         [writer.InstrumentConfiguration("instrument", parts, instrument)]
     )
-    decoding = {"source": header.source, "decoder": first.result.decoder if first.result else None}
-    decoding["method"] = header.method and json.dumps(header.method)
+    decoding = {
+        "decoder": first.result.decoder if first.result else None,
+        "method": json.dumps(header.method) if header.method else None,
+    }
     steps = ["Conversion to mzML", *_user_params(decoding)]
     method = writer.ProcessingMethod(order=0, software_reference="acqd", params=steps)
     writer.data_processing_list([writer.DataProcessing([method], id="export")])

@@ -51,7 +51,7 @@ def test_a_killed_campaign_leaves_no_process_and_resumes(acqd, tmp_path):
     raw, out = tmp_path / "raw", tmp_path / "out"
     raw.mkdir()
     write_run(raw / "a.acq")
-    write_run(raw / "b.acq", [record(n, encoded(spectrum())) for n in range(1, 201)])
+    write_run(raw / "b.acq", [record(n, encoded(spectrum())) for n in range(1, 301)])
     with running("demux", raw, "-o", out, "--jobs", 1, stdout=subprocess.DEVNULL) as campaign:
         wait_for((out / ".b.acq.part").exists)
         children = psutil.Process(campaign.pid).children()
@@ -63,7 +63,7 @@ def test_a_killed_campaign_leaves_no_process_and_resumes(acqd, tmp_path):
     assert names(out) == ["a.acq", "b.acq"]
     assert (out / "a.acq").stat().st_mtime_ns == first.st_mtime_ns
     with open_run(out / "b.acq") as run:
-        assert sum(entry.result is not None for entry in run.entries.values()) == 200
+        assert sum(entry.result is not None for entry in run.entries.values()) == 300
 
 
 @pytest.mark.parametrize("suffix", [".acq", ".uimf", ".csv", ".mzML"])
@@ -120,7 +120,7 @@ def test_a_file_whose_process_dies_stops_no_other(tmp_path):
             with (out / "a.csv").open("wb"):
                 (held,) = pool_processes(campaign)
                 held.kill()
-                wait_for(lambda process=held: has_ended(process))
+                wait_for(lambda process=held: not process.is_running())
         printed = campaign.communicate()[0]
     assert "a.csv: the process that decoded it died" in printed
     assert "1 decoded, 0 already done, 1 failed" in printed

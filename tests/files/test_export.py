@@ -3,6 +3,8 @@
 import re
 import sys
 import warnings
+from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -53,6 +55,14 @@ def test_mzml_reads_back_with_the_same_intensities_and_axes(acqd, run_file, tmp_
     text = (tmp_path / "out.mzML").read_text(encoding="utf-8")
     assert f'<spectrumList count="{len(scans)}"' in text
     assert "=1+1 &lt;µ&gt;" in text
+
+
+def test_mzml_is_valid_by_its_schema(acqd, run_file):
+    from lxml import etree
+
+    acqd("export", run_file, "-o", "out.mzML")
+    (definition,) = Path(files("psims.validation")).glob("xsd/mzML1.1.0.xsd")
+    etree.XMLSchema(file=definition).assertValid(etree.parse("out.mzML"))
 
 
 def test_mzml_keeps_each_frames_level_and_calibration(acqd, tmp_path):

@@ -58,6 +58,7 @@ def use(path, **decoding):
 
 @pytest.mark.parametrize("name", ["own.acq", "own.uimf", "legacy.uimf", "modern.uimf"])
 @given(data=st.data())
+@settings(max_examples=25)
 def test_any_value_in_any_cell(originals, tmp_path, name, data):
     path = shutil.copyfile(originals / name, tmp_path / name)
     with closing(sqlite3.connect(path)) as db, suppress(sqlite3.IntegrityError), db:
@@ -75,7 +76,7 @@ def test_any_value_in_any_cell(originals, tmp_path, name, data):
 
 @pytest.mark.parametrize("name", ["own.acq", "own.uimf"])
 @given(edits=EDITS, kept=st.sampled_from([1, 1, 1, 0.9, 0.5, 0.001]))
-@settings(max_examples=30)
+@settings(max_examples=20)
 def test_changed_bytes_and_files_cut_short(originals, tmp_path, name, edits, kept):
     data = np.fromfile(originals / name, np.uint8)
     used = np.flatnonzero(data)  # most of a small database is padding

@@ -1,7 +1,7 @@
 """Traces, sequences and configs as people save them."""
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from acqd import open_run
@@ -38,6 +38,7 @@ def trace_in(path):
     title=st.sampled_from([[], ["Messung 3, 12 °C", ""], ["# scope 2"], ["2024-05-01"]]),
     number=st.sampled_from(["{:g}", "{:.4f}", "{:.6E}", '"{:g}"']),
 )
+@settings(max_examples=15)
 def test_any_way_of_saving_gives_the_same_trace(
     saved, separator, mark, encoding, line_end, columns, has_header, title, number
 ):

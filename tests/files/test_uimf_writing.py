@@ -96,7 +96,7 @@ def test_a_sequence_of_ones_own_is_not_named_as_pnnls_but_is_found_again(acqd, t
 def test_scans_that_counted_from_one_keep_their_numbers_and_times(acqd, tmp_path):
     ions = spectrum()[::-1].copy()
     ions[0] = 0
-    raw = pnnl.scans_of(encoded(ions), first=1) + [(60, 0, 0, b"")]
+    raw = [*pnnl.scans_of(encoded(ions), first=1), (60, 0, 0, b"")]
     pnnl.write(tmp_path / "in.uimf", [(raw, {})])
     acqd("demux", "in.uimf", "-o", "out.uimf")
     np.testing.assert_array_equal(pnnl.dense("out.uimf", shape=(61, 400))[1:], ions)

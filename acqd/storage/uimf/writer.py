@@ -3,13 +3,13 @@
 import sqlite3
 from collections.abc import Iterable
 from contextlib import closing
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-import acqd
 from acqd.decoding import parse_sequence, round_counts
 from acqd.errors import InputError
 from acqd.header import Axes, Header
@@ -169,12 +169,12 @@ def _add_globals(db: sqlite3.Connection, values: Values) -> None:
     db.execute(
         "INSERT INTO Version_Info (File_Version, Calling_Assembly_Name, Calling_Assembly_Version) "
         "VALUES ('3.8', 'acqd', ?)",
-        (acqd.__version__,),
+        (version("acqd"),),
     )
     db.execute(
         "INSERT INTO Software_Info (Name, Software_Type, Note, Version, ExeDate) "
         "VALUES ('acqd', 'Conversion', '', ?, '??')",
-        (acqd.__version__,),
+        (version("acqd"),),
     )
 
 
