@@ -14,6 +14,7 @@ from acqd.analysis.profile import (
     baseline_noise,
     fit_profile,
     locate_peaks,
+    without_residue,
 )
 from acqd.frame import Intensities
 from acqd.header import Axes
@@ -46,17 +47,6 @@ def find_ions(frame: Intensities, axes: Axes, threshold: float, *, cyclic: bool)
             break
         search.explore(line)
     return search.ions_above_threshold()
-
-
-def _without_residue(peaks: list[ProfilePeak], noise: float) -> list[ProfilePeak]:
-    """A decoder that never goes negative leaves rare lumps, with no dips to measure them by."""
-    largest = max((peak.area for peak in peaks), default=0.0)
-    return [
-        peak
-        for peak in peaks
-        if peak.area >= 0.05 * largest
-        or (peak.area >= max(0.01 * largest, 2 * largest**0.5) and peak.height >= 20 * noise)
-    ]
 
 
 class _Search:
@@ -97,10 +87,14 @@ class _Search:
         profile = self._profile(envelope.bins)
         everything = fit_profile(profile, counted=True, cyclic=self._cyclic)
         pattern, noise = self._pattern(envelope, seed), baseline_noise(profile, everything)
+        # A decoder may misplace the thin tail of a peak, which is about as large as its shot noise.
+        largest = max((peak.area for peak in everything), default=1.0)
+        least_area = largest * np.clip(2 / np.sqrt(largest), 0.01, 0.05)
         peaks = tuple(
             peak
-            for peak in _without_residue(everything, noise)
-            if self._pattern(envelope, peak) @ pattern > 0.95
+            for peak in without_residue(profile, everything)
+            if peak.area >= least_area
+            and self._pattern(envelope, peak) @ pattern > 0.95
             and not any(self._explained(other, peak) for other in self._main_lines(envelope))
         )
         if peaks:

@@ -10,7 +10,14 @@ from acqd.analysis import physics
 from acqd.analysis.baseline import polynomial_baseline
 from acqd.analysis.ions import find_ions
 from acqd.analysis.peak import Peak
-from acqd.analysis.profile import ProfilePeak, Trace, baseline_noise, fit_profile, signal_to_noise
+from acqd.analysis.profile import (
+    ProfilePeak,
+    Trace,
+    baseline_noise,
+    fit_profile,
+    signal_to_noise,
+    without_residue,
+)
 from acqd.errors import InputError
 from acqd.frame import Intensities
 from acqd.header import Axes, DriftTube
@@ -79,12 +86,11 @@ def _trace_peaks(
     trace = measured - polynomial_baseline(measured, _BASELINE_ORDER)
     if axes.unit == "volts" and -trace.min() > 2 * trace.max():
         trace = -trace  # Negative ions, or an inverting amplifier.
-    found = fit_profile(
-        trace, counted=_is_counted(measured, axes), threshold=min(threshold, 0.5), cyclic=True
-    )
+    counted = _is_counted(measured, axes)
+    found = fit_profile(trace, counted=counted, threshold=min(threshold, 0.5), cyclic=True)
     noise = baseline_noise(trace, found) if window is None else float(measured[window].std())
     largest = max((peak.area for peak in found), default=0.0)
-    for peak in found:
+    for peak in without_residue(trace, found):
         if peak.area >= threshold * largest:
             yield _measure(peak, noise, clipped)
 

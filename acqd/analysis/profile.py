@@ -89,6 +89,14 @@ def baseline_noise(trace: Trace, peaks: list[ProfilePeak]) -> float:
     return float(trace[quiet].std()) if quiet.any() else 0.0
 
 
+def without_residue(trace: Trace, peaks: list[ProfilePeak]) -> list[ProfilePeak]:
+    """A decoder that empties the baseline leaves rare lumps, with no dips to measure them by."""
+    if not peaks or robust_sigma(trace) > 1e-6 * trace.max():
+        return peaks
+    largest, noise = max(peak.area for peak in peaks), baseline_noise(trace, peaks)
+    return [peak for peak in peaks if peak.area >= 0.05 * largest or peak.height >= 25 * noise]
+
+
 def signal_to_noise(height: float, noise: float) -> float | None:
     """None where the baseline is flat, to within the rounding of a decoder."""
     return height / noise if noise > 1e-9 * height else None

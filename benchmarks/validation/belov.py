@@ -92,7 +92,7 @@ def ghost(header: Header, profile: NDArray[np.float64]) -> float:
 
 def run(out_dir: Path, measure: Measure = through_the_daemon) -> str:
     multiplexed, averaged = measure("sim-tof", FRAMES), measure("sim-tof-averaging", FRAMES)
-    fixed_fill = measure("sim-tof-fixed-fill", FRAMES)
+    fixed_fill = measure("sim-tof-fixed-fill", FRAMES // 5)
     many, one = summarise(multiplexed), summarise(averaged)
     profiles = {name: first_ion_profile(multiplexed, **keys) for name, keys in DECODINGS.items()}
     profiles["`inverse`, fixed fill"] = first_ion_profile(fixed_fill, decoder="inverse")
@@ -153,7 +153,7 @@ def plot(
     shape.set(title="The same peak shape", xlabel="Drift time, ms", ylabel="Relative intensity")
     ghosts.plot(drift_ms, equal / equal.max(), "C1", lw=0.8, label="packets taken as equal")
     ghosts.plot(drift_ms, weighted / weighted.max(), "C0", lw=0.8, label="trap weights")
-    ghosts.set(title=f"{ion.name}, decoded with inverse", xlabel="Drift time, ms")
+    ghosts.set(title=f"{ion.name}, decoded with inverse", xlabel="Drift time, ms", xlim=(25, 65))
     shape.legend(frameon=False, loc="upper left", fontsize="small", handlelength=1)
     ghosts.legend(frameon=False)
     save(figure, path)

@@ -108,7 +108,7 @@ def test_the_real_peptide_mixture(real_data, decoder):
     assert ion(569.958) == [(5, 116, True), (5, 121, True)]  # melittin's
 
 
-@pytest.mark.parametrize("decoder", ["poisson", "inverse"])
+@pytest.mark.parametrize("decoder", ["poisson", "inverse", "validated"])
 @pytest.mark.parametrize(("name", "apex"), [("Raw_622.csv", 1705), ("Raw_1822.csv", 5878)])
 def test_a_real_tune_mix_trace_has_one_ion(real_data, name, apex, decoder):
     sequence = "0000100101100111110001101110101"

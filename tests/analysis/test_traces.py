@@ -90,6 +90,13 @@ def test_a_weak_peak_is_listed_down_to_the_threshold():
     assert [round(peak.scan) for peak in find_peaks(trace, VOLTS, threshold=0.001)] == [200, 700]
 
 
+def test_lumps_on_an_emptied_baseline_are_not_peaks_and_a_weak_ion_is():
+    lumps = sum(gaussian(1020, row, 6, 100) for row in range(400, 1000, 100))
+    trace = np.rint(gaussian(1020, 200, 10, 10_000) + gaussian(1020, 300, 10, 600) + lumps)
+    trace[::7] += 80
+    assert [round(peak.scan) for peak in find_peaks(trace, COUNTS)] == [200, 300]
+
+
 def test_a_peak_across_the_end_of_the_period_is_one_peak():
     (peak,) = find_peaks(np.roll(gaussian(1020, 500, 10, 100), 518) + noise(6), VOLTS)
     assert peak.scan == pytest.approx(1018, abs=0.1)
