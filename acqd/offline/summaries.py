@@ -69,8 +69,9 @@ def _decoding(
     if decoder == "unknown":  # another tool's result, which does not say what it left out
         return {"decoded total": _amount(assigned)}
     fields, total = {"decoder": decoder}, assigned + unassigned
+    has_shares = total > 0 and min(assigned, unassigned) > -1e-3 * total  # signed volts have none
     for name, amount in (("assigned", assigned), ("unassigned", unassigned)):
-        share = f" ({amount / total:z.1%})" if total > 0 else ""
+        share = f" ({amount / total:z.1%})" if has_shares else ""
         fields[name] = _amount(amount) + share.replace("%", " %")
     if weights:
         listed = " ".join(f"{weight:.2f}" for weight in weights[:_MOST_WEIGHTS])
