@@ -158,10 +158,8 @@ class TotalsFigure:
     def show(self, totals: Totals) -> Update:
         (times_s, heights), flagged = totals.lines(_LINE_POINTS // 2)
         self._dots.visible = len(times_s) < 60
-        self.plot.yaxis.axis_label = (
-            "Sum of a frame (V)" if totals.unit == "volts" else "Counts a frame"
-        )
-        _fit(self._times, times_s, 1.25)
+        self.plot.yaxis.axis_label = "Sum (V)" if totals.unit == "volts" else "Counts a frame"
+        _fit(self._times, np.append(times_s, 1.0), 1.25)
         _fit(self._heights, heights, 1.25)
         return {
             self._all.id: {"x": times_s, "y": heights},

@@ -36,8 +36,8 @@ class LiveFeed:
         self._watcher = watcher
         self._shown: list[Preview] = []
         self._scene: Scene | None = None
-        self._depth = Select(title="Show", options=[*_DEPTHS], name="depth")
-        self._depth.value = next(iter(_DEPTHS))
+        self._depth = Select(title="Show", name="depth")
+        self._depth.update(options=list(_DEPTHS), value=next(iter(_DEPTHS)))
         self._panel = None if read_only else _Panel(watcher.connect)
         self.controls = [*(self._panel.rows if self._panel else ()), self._depth]
 

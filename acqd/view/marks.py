@@ -23,6 +23,9 @@ class Ion:
     masses: Span
     colour: str
 
+    def holds(self, peak: Peak) -> bool:
+        return peak.mz is not None and self.masses[0] <= peak.mz <= self.masses[1]
+
 
 @dataclass(frozen=True)
 class Label:
@@ -58,7 +61,7 @@ def row_labels(peaks: list[Peak], scale: Scale, line: tuple[Floats, Floats]) -> 
     """Drift times, or overtone numbers, for the tallest peaks of a line."""
     texts = {row_position(peak, scale): _row_text(peak) for peak in peaks}
     reach = 0.003 * float(np.ptp(line[0])) if len(line[0]) else 0.0
-    return _spaced(texts, line, share=0.06, reach=(-reach, reach))
+    return _spaced(texts, line, share=0.047, reach=(-reach, reach))
 
 
 def mass_labels(peaks: list[Peak], line: tuple[Floats, Floats]) -> list[Label]:

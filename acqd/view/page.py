@@ -22,6 +22,7 @@ from acqd.view.scene import Scene
 from acqd.view.totals import Totals
 
 _TICK_MS = 50
+_WAITING = "The plots appear with the first decoded frame."
 _TEMPLATE: Any = files("acqd.view").joinpath("page.html").read_text("utf-8")
 
 
@@ -63,7 +64,8 @@ class Page:
         self._texts: dict[str, str] = {}
         self._is_closed = False
 
-        self._stage = column(models.Spacer(), name="stage", sizing_mode="stretch_both")
+        waiting = widgets.Div(text=_WAITING, align="center", margin=(200, 0))
+        self._stage = column(waiting, name="stage", sizing_mode="stretch_both")
         self._totals, self._peaks = TotalsFigure(), PeakList(self._show_peak, feed.is_live)
         self._turns: Any = Turns(name="turns", sent={"turn": 0, "columns": [], "texts": []})
         ions = widgets.Button(label="Zoom to the ions", name="ions")
@@ -113,7 +115,8 @@ class Page:
             }
 
     def _draw_scene(self, scene: Scene | None) -> Update:
-        self._stage.styles = {"opacity": "0.25" if scene is None else "1"}
+        is_stale = scene is None and self._plots is not None
+        self._stage.styles = {"opacity": "0.25" if is_stale else "1"}
         if scene is None:
             return {}
         if self._plots is None or not self._plots.suit(scene):

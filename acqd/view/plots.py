@@ -123,19 +123,18 @@ class Plots:
         line = window.row_sums()
         figure.plot.title.text = _title(panel, line)
 
-        ions = [ion for ion in marks.strongest_ions(peaks) if low < np.mean(ion.masses) < high]
-        traces = {
-            ion.colour: Window(
-                frame, panel.scale, masses, times, np.clip(ion.masses, low, high).tolist()
-            ).row_sums()
-            for ion in ions
-        }
+        ions = marks.strongest_ions(peaks)
         peaks = [
             peak
             for peak in peaks
             if low <= masses.position(peak.bin or 0.0) <= high
             and times[0] <= marks.row_position(peak, panel.scale) <= times[1]
         ]
+        ions = [ion for ion in ions if any(map(ion.holds, peaks))]
+        traces = {}
+        for ion in ions:
+            within = max(ion.masses[0], low), min(ion.masses[1], high)
+            traces[ion.colour] = Window(frame, panel.scale, masses, times, within).row_sums()
         labels = marks.row_labels(peaks, panel.scale, line)
         update |= self._spectra[index].show(line, labels, traces)
         if panel is scene.panels[-1]:
