@@ -38,9 +38,27 @@ def stored_values(intensities: Intensities) -> Any:
     return intensities if isinstance(intensities, np.ndarray) else intensities.data
 
 
+def as_rows(intensities: Intensities) -> Any:
+    """A csr array that stores no zeros. A trace becomes one bin."""
+    if isinstance(intensities, np.ndarray):
+        table = intensities.reshape(len(intensities), intensities.size // len(intensities))
+        places = np.flatnonzero(table != 0)
+        scans, bins = np.divmod(places, max(table.shape[1], 1))
+        offsets = np.searchsorted(scans, np.arange(len(table) + 1))
+        return sparse.csr_array((table[scans, bins].astype(np.float64), bins, offsets), table.shape)
+    if np.count_nonzero(intensities.data) < len(intensities.data):
+        intensities = intensities.copy()
+        intensities.eliminate_zeros()
+    return intensities
+
+
 def _canonical(frame: Any) -> Any:
-    if frame.format == "csr" and frame.has_canonical_format:
-        return frame if isinstance(frame, sparse.csr_array) else sparse.csr_array(frame)
+    if frame.format == "csr":
+        # scipy does not check this, and the kernels would write outside their arrays.
+        if frame.nnz and not 0 <= frame.indices.min() <= frame.indices.max() < frame.shape[1]:
+            raise InputError(f"the frame has points outside its {frame.shape[1]} bins")
+        if frame.has_canonical_format and len(frame.data) == frame.nnz:
+            return frame if isinstance(frame, sparse.csr_array) else sparse.csr_array(frame)
     # Widened first, because duplicates could overflow a small integer type.
     rows = sparse.csr_array(frame.astype(np.float64, copy=True))
     rows.sum_duplicates()

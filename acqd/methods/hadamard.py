@@ -126,6 +126,11 @@ class Hadamard(Method):
                 "method.decoder: 'poisson' needs counted ions, and this detector gives volts; "
                 "the nearest that works is 'inverse'"
             )
+        if detector.kind == "adc" and self.weights == "auto":
+            raise InputError(
+                "method.weights: 'auto' needs counted ions, and this detector gives volts; "
+                "the nearest that works is 'equal'"
+            )
         if detector.kind == "tdc" and self.baseline_order is not None:
             raise InputError("method.baseline_order: counted ions have no baseline; leave it out")
         if (self.trap_saturation_ms or self.trap_fill_us) and open_ticks == self.scans_per_element:

@@ -1,0 +1,368 @@
+"""Explains N counts as a few ions over a flat background, by maximum Poisson likelihood.
+
+A position is the element in which an ion arrives. `search` adds the positions that the counts
+demand, and `fit` finds how many ions each holds. Both work in a `Mixture`, and allocate nothing.
+"""
+
+import math
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acqd.decoding.compiled import Floats, routine, step
+from acqd.decoding.encoding import Encoding
+
+Singles: TypeAlias = NDArray[np.float32]
+
+# Evidence is a log-likelihood ratio. Trying N positions costs ln N of it, and then a position needs:
+_SURE = 5.0
+_LIKELY = 1.5
+
+_FEW_IONS = 40.0
+_TIED = 0.6  # of the best evidence. Ties enter together, and the fit shares the counts among them.
+_NEWTON_SIZE = 256  # components. With more, Newton's steps cost more than they save.
+_FLOOR = 1e-9  # of the total: it keeps every expected count above zero
+
+
+class Code(NamedTuple):
+    """An encoding, laid out for loops. Rows are padded to whole vector registers."""
+
+    elements: int
+    opens: int
+    by_slot: Floats
+    """From index N − j, the share of position j in each slot. The background comes last."""
+    by_position: Singles
+    """From index N − i, the share of each position in slot i."""
+    flat: Floats
+    """The background's share in each slot."""
+    inverse: Floats
+    """From index N − j, the row of the inverse for position j."""
+    contrast: float
+    """The variance of the shares, times N."""
+    sure: float
+    """The evidence that a position needs."""
+    likely: float
+    """What is enough where a few counts are far too many to be background."""
+    fewest_sure: float
+    """No fewer ions can give that evidence."""
+    fewest_likely: float
+    skew: float
+    """The evidence of an ion without background, over its Gaussian approximation."""
+    adjacent: float
+    """The evidence needed by a position that adjoins an ion, and may be the same peak."""
+
+    @classmethod
+    def of(cls, encoding: Encoding, phases: int) -> Self:
+        shares, elements, opens = encoding.shares, len(encoding.bits), int(encoding.bits.sum())
+        width = -(-elements // 16) * 16
+        forwards = np.arange(elements + width) % elements
+        sure, likely = math.log(elements) + _SURE, math.log(elements) + _LIKELY
+        nats = math.log(max(elements / opens, 1.01))
+        flat = (np.arange(width) < elements) / elements
+        return cls(
+            elements,
+            opens,
+            np.append(shares[forwards], flat),
+            shares[-forwards].astype(np.float32),
+            flat,
+            encoding.inverse[-forwards],
+            float(shares.var() * elements),
+            sure,
+            likely,
+            sure / nats,
+            likely / nats,
+            2 * nats / math.expm1(nats),
+            0.5 * min(phases, 6),
+        )
+
+
+class Mixture(NamedTuple):
+    """Component 0 is the background. Functions take and return the number of components."""
+
+    counts: Floats
+    """By slot, in ions."""
+    position: NDArray[np.int64]
+    ions: Floats
+    prior: Floats
+    """Ions that each component is credited with, beyond those in `counts`."""
+    gain: Floats
+    """Richardson-Lucy's factor for each component: 1 at the maximum, or less for an empty one."""
+    expected: Floats
+    ratio: Floats
+    scratch: Floats
+    sums: Singles
+    filled: NDArray[Any]
+    hessian: Floats
+
+    @classmethod
+    def empty(cls, code: Code) -> Self:
+        counts, ions, prior, gain, expected, ratio = np.zeros((6, len(code.flat) + 16))
+        width, most = len(code.flat), min(code.elements + 1, _NEWTON_SIZE)
+        return cls(
+            counts[:width],
+            np.full(width + 1, -width),  # which finds the background in `by_slot`
+            ions,
+            prior,
+            gain,
+            expected[:width],
+            ratio[:width],
+            np.zeros((4, width + 16)),
+            np.zeros(width, np.float32),
+            np.zeros(width + 4, [("ratio", "f4"), ("start", "u4")]),
+            np.zeros((most, most + 1)),
+        )
+
+
+@step
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@step
+def solve_exactly(code: Code, mix: Mixture, total: float) -> int:
+    """If the inverse is nowhere negative, it is the maximum. Returns 0 components if not."""
+    size, rounding = 1, 2e-7 * total  # the input may have been float32
+    for j in range(code.elements):
+        ions = _dot(mix.counts, code.inverse[code.elements - j :])
+        if ions < -rounding:
+            return 0
+        if ions > rounding:
+            mix.position[size], mix.ions[size] = j, ions
+            size += 1
+    return size
+
+
+@routine
+def weigh(code: Code, mix: Mixture, size: int) -> None:
+    """Bring `expected`, `ratio` and `gain` up to date with `ions`."""
+    counts, expected, ratio = mix.counts, mix.expected, mix.ratio
+    background = mix.ions[0] / code.elements
+    for i in range(len(expected)):
+        expected[i] = background
+    for c in range(1, size):
+        ions, shares = mix.ions[c], code.by_slot[code.elements - mix.position[c] :]
+        for i in range(len(expected)):
+            expected[i] += ions * shares[i]
+    for i in range(len(ratio)):
+        ratio[i] = counts[i] / expected[i]
+    for c in range(size):
+        mix.gain[c] = _dot(ratio, code.by_slot[code.elements - mix.position[c] :])
+
+
+@step
+def fit(code: Code, mix: Mixture, size: int, total: float) -> None:
+    """Maximise the likelihood over the components that there are, from the present `ions`."""
+    if size > 2:
+        _iterate(code, mix, size, total)
+        return
+    mix.ions[0], mix.gain[0], mix.gain[1] = total, 1.0, 1.0
+    if size == 2:
+        # The closed slots of a lone ion hold only background.
+        counts, shares, outside = mix.counts, code.by_slot[code.elements - mix.position[1] :], 0.0
+        for i in range(len(counts)):
+            outside += counts[i] * (shares[i] == 0)
+        mix.ions[0] = max(outside * code.elements / (code.elements - code.opens), _FLOOR * total)
+        mix.ions[1] = max(total - mix.ions[0], _FLOOR * total)
+
+
+@routine
+def _iterate(code: Code, mix: Mixture, size: int, total: float) -> None:
+    ions, floor = mix.ions, _FLOOR * total
+    turns = 40 if size <= _NEWTON_SIZE else 200
+    is_done = False
+    for turn in range(turns + 1):
+        weigh(code, mix, size)
+        # A Richardson-Lucy step is safe from anywhere, and Newton's is fast from nearby.
+        if is_done or turn == turns:
+            break
+        if turn % 4 and size <= _NEWTON_SIZE:
+            is_done = _newton_step(code, mix, size, floor) < 0.05
+        else:
+            for c in range(size):
+                ions[c] = max(ions[c] * mix.gain[c] + mix.prior[c], floor)
+            is_done = total < 8
+
+
+@step
+def _newton_step(code: Code, mix: Mixture, size: int, floor: float) -> float:
+    """Returns twice the log-likelihood that the step should gain."""
+    system, ions = mix.hessian, mix.ions
+    curvature, weighted, slope = mix.scratch[0], mix.scratch[1][: len(mix.counts)], mix.scratch[2]
+    for i in range(len(weighted)):
+        curvature[i] = mix.ratio[i] / mix.expected[i]
+    for c in range(size):
+        shares = code.by_slot[code.elements - mix.position[c] :]
+        for i in range(len(weighted)):
+            weighted[i] = curvature[i] * shares[i]
+        for d in range(c, size):
+            system[c, d] = _dot(weighted, code.by_slot[code.elements - mix.position[d] :])
+        pull = mix.prior[c] / ions[c]
+        system[c, size] = slope[c] = mix.gain[c] + pull - 1
+        # A falling component is made to land on zero, not beyond it (Coleman and Li's scaling).
+        system[c, c] += (pull + max(-slope[c], 0.0) + 1e-7) / ions[c]
+    for c in range(size):
+        for d in range(c + 1, size):
+            factor = system[c, d] / system[c, c]
+            for e in range(d, size + 1):
+                system[d, e] -= factor * system[c, e]
+    promised = 0.0
+    for c in range(size - 1, -1, -1):
+        change = system[c, size]
+        for d in range(c + 1, size):
+            change -= system[c, d] * system[d, size]
+        system[c, size] = change = change / system[c, c]
+        promised += change * slope[c]
+        ions[c] = max(ions[c] + change, 0.02 * ions[c], floor)
+    return promised
+
+
+@routine
+def search(code: Code, mix: Mixture, size: int, total: float, stray_limit: float) -> int:
+    """Add positions to a fitted mixture until the counts demand no more.
+
+    Background of more than `stray_limit` ions is more than the frame's stray counts explain.
+    """
+    for _ in range(64):
+        background = mix.ions[0]
+        is_lenient = stray_limit < background < _FEW_IONS
+        # A missing ion shows as background, or in χ² if two others cover all its slots.
+        fewest = code.fewest_likely if is_lenient else code.fewest_sure
+        if background < min(size, 2) * fewest and (
+            size <= 2 or total < 3 * fewest or _dot(mix.counts, mix.ratio) - total < code.elements
+        ):
+            break
+        _score(code, mix, size)
+        grown = _add_positions(code, mix, size, total, code.likely if is_lenient else code.sure)
+        if grown == size:
+            break
+        fit(code, mix, grown, total)
+        size, before = _drop_refuted(mix, grown), size
+        if size <= before and is_lenient:
+            break
+    return size
+
+
+@step
+def _add_positions(code: Code, mix: Mixture, size: int, total: float, needed: float) -> int:
+    evidence, estimate, n = mix.scratch[0], mix.scratch[1], code.elements
+    for c in range(1, size):
+        evidence[mix.position[c]] = 0.0
+    best = 0.0
+    for j in range(n):
+        best = max(best, evidence[j])
+    grown = size
+    if best >= needed:
+        needed = max(_TIED * best, code.sure) if best >= code.sure else best - 0.5
+        for j in range(n):
+            if evidence[j] >= needed:
+                mix.position[grown] = j
+                grown += 1
+        if best < code.sure and grown > size + 1:
+            grown = size  # a few counts that fit several positions
+    if grown == size:
+        for c in range(1, size):
+            for side in range(-1, 2, 2):
+                j = (mix.position[c] + side) % n
+                if evidence[j] >= code.adjacent:
+                    mix.position[grown], evidence[j] = j, 0.0
+                    grown += 1
+    added = 0.0
+    for c in range(size, grown):
+        mix.ions[c], mix.prior[c] = min(estimate[mix.position[c]], total), 0.0
+        added += mix.ions[c]
+    mix.ions[0] = max(mix.ions[0] - added, 0.05 * mix.ions[0])
+    return grown
+
+
+@step
+def _score(code: Code, mix: Mixture, size: int) -> None:
+    """Rao's score test of every position: its evidence and its ions, in the first scratch rows."""
+    n, width = code.elements, len(mix.counts)
+    evidence, estimate, weight = mix.scratch[0], mix.scratch[1], mix.scratch[2]
+    gain, sums = mix.scratch[3], mix.sums
+    if size == 1:
+        scale = n / mix.ions[0]
+        for i in range(width):
+            mix.ratio[i] = mix.counts[i] * scale
+    elif size == 2:
+        weigh(code, mix, size)
+    # One or two large values fit half of all positions, so they count as no more than the next.
+    cap = _largest(mix.ratio, min(2, code.opens // 4))
+    ratios, weights = _correlate(mix.ratio[:n], cap, code.by_position, mix.filled, sums), 0.0
+    # What more background could do as well is no evidence, so it is projected out.
+    if size == 1:
+        information = code.contrast * n / mix.ions[0]
+        for j in range(width):
+            gain[j] = max(sums[j] - ratios / n, 0.0)
+            estimate[j] = gain[j] / information
+    else:
+        for i in range(width):
+            weight[i] = code.flat[i] * n / mix.expected[i]
+            weights += weight[i]
+        for j in range(n):
+            excess = estimate[j] = 0.0
+            if sums[j] > 1:
+                shares, overlap, information = code.by_slot[n - j :], 0.0, 0.0
+                for i in range(width):
+                    overlap += weight[i] * shares[i]
+                    information += weight[i] * shares[i] * shares[i]
+                excess = max(sums[j] - 1 - overlap / weights * (ratios - n), 0.0)
+                estimate[j] = excess / (information * (1 + 1e-9) - overlap * overlap / weights)
+            gain[j] = excess
+    # Where an ion would leave no background, z² / 2 is off the likelihood ratio by `skew`.
+    skew, background = code.skew, mix.ions[0]
+    for j in range(width):
+        purity = min(estimate[j] / background, 1.0)
+        evidence[j] = gain[j] * estimate[j] / 2 * min(skew, 1 + (skew - 1) * purity**4)
+
+
+@step
+def _correlate(
+    ratio: Floats, cap: float, shares: Singles, filled: NDArray[Any], sums: Singles
+) -> float:
+    """Each position's shares times the capped ratios, summed over slots. Returns Σ ratios."""
+    count, total = 0, 0.0
+    for i in range(len(ratio)):
+        filled[count]["ratio"], filled[count]["start"] = min(ratio[i], cap), len(ratio) - i
+        total += filled[count]["ratio"]
+        count += ratio[i] > 0
+    for spare in filled[count : count + 3]:
+        spare["ratio"] = 0.0
+    for j in range(len(sums)):
+        sums[j] = 0.0
+    # Four slots at a time, since writing the sums is most of the cost.
+    for at in range(0, count, 4):
+        a, b, c, d = filled[at], filled[at + 1], filled[at + 2], filled[at + 3]
+        ra, rb, rc, rd = a["ratio"], b["ratio"], c["ratio"], d["ratio"]
+        sa, sb = shares[a["start"] :], shares[b["start"] :]
+        sc, sd = shares[c["start"] :], shares[d["start"] :]
+        for j in range(len(sums)):
+            sums[j] += ra * sa[j] + rb * sb[j] + rc * sc[j] + rd * sd[j]
+    return total
+
+
+@step
+def _largest(values: Floats, skipped: int) -> float:
+    """The largest value but for 0, 1 or 2."""
+    first = second = third = 0.0
+    for value in values:
+        third = max(third, min(second, value))
+        second = max(second, min(first, value))
+        first = max(first, value)
+    return first if skipped == 0 else second if skipped == 1 else third
+
+
+@step
+def _drop_refuted(mix: Mixture, size: int) -> int:
+    """An empty position stays if it fits almost as well as another, as a mirror does."""
+    kept = 1
+    for c in range(1, size):
+        if mix.ions[c] > 1 or mix.gain[c] > 0.9:
+            mix.position[kept], mix.ions[kept] = mix.position[c], mix.ions[c]
+            mix.prior[kept], mix.gain[kept] = mix.prior[c], mix.gain[c]
+            kept += 1
+    return kept
