@@ -7,15 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
+from acqd.analysis.detection import ProfilePeak, Trace, detect_peaks
 from acqd.analysis.isotopes import Envelope, Line, find_lines, gather_isotopes, line_sigma
-from acqd.analysis.profile import (
-    ProfilePeak,
-    Trace,
-    baseline_noise,
-    fit_profile,
-    locate_peaks,
-    without_residue,
-)
+from acqd.analysis.profile import fit_profile
 from acqd.frame import Intensities
 from acqd.header import Axes
 
@@ -37,9 +31,9 @@ class Ion:
     """The standard deviation of the profile away from all its peaks."""
 
 
-def find_ions(frame: Intensities, axes: Axes, threshold: float, *, cyclic: bool) -> list[Ion]:
+def find_ions(frame: Intensities, axes: Axes, threshold: float) -> list[Ion]:
     """Strongest first, down to `threshold` times the area of the strongest peak."""
-    search = _Search(csc_array(frame, dtype=np.float64), axes, threshold, cyclic)
+    search = _Search(csc_array(frame, dtype=np.float64), axes, threshold)
     lines = sorted(find_lines(search.spectrum, search.line_sigma), key=lambda line: -line.area)
     for line in lines[:_MOST_LINES]:
         # An envelope's tallest line holds a fifth of it, up to the mass of a small protein.
@@ -52,8 +46,8 @@ def find_ions(frame: Intensities, axes: Axes, threshold: float, *, cyclic: bool)
 class _Search:
     """Takes the strongest unexplained peak, gathers the isotopes beside it, and repeats."""
 
-    def __init__(self, frame: "csc_array[Any]", axes: Axes, threshold: float, cyclic: bool) -> None:
-        self._frame, self._axes, self._threshold, self._cyclic = frame, axes, threshold, cyclic
+    def __init__(self, frame: "csc_array[Any]", axes: Axes, threshold: float) -> None:
+        self._frame, self._axes, self._threshold = frame, axes, threshold
         self._rows = frame.shape[0]
         self._ions: list[Ion] = []
         self.spectrum = np.asarray(frame.sum(axis=0))
@@ -62,7 +56,7 @@ class _Search:
 
     def explore(self, line: Line) -> None:
         profile = self._profile(np.arange(line.start, line.stop))
-        seeds = locate_peaks(profile, counted=True, cyclic=self._cyclic)
+        seeds, _ = detect_peaks(profile, counted=True)
         for seed in sorted(seeds, key=lambda peak: -peak.area):
             if seed.area >= self.least_area / 5 and not self._explained(line, seed):
                 self._gather(line, seed)
@@ -85,14 +79,14 @@ class _Search:
         unclaimed = [other for other in lines if other is line or not self._explained(other, seed)]
         envelope = gather_isotopes(line, unclaimed, self._axes)
         profile = self._profile(envelope.bins)
-        everything = fit_profile(profile, counted=True, cyclic=self._cyclic)
-        pattern, noise = self._pattern(envelope, seed), baseline_noise(profile, everything)
+        everything, noise = fit_profile(profile, counted=True)
+        pattern = self._pattern(envelope, seed)
         # A decoder may misplace the thin tail of a peak, which is about as large as its shot noise.
         largest = max((peak.area for peak in everything), default=1.0)
         least_area = largest * np.clip(2 / np.sqrt(largest), 0.01, 0.05)
         peaks = tuple(
             peak
-            for peak in without_residue(profile, everything)
+            for peak in everything
             if peak.area >= least_area
             and self._pattern(envelope, peak) @ pattern > 0.95
             and not any(self._explained(other, peak) for other in self._main_lines(envelope))

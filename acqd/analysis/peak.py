@@ -1,7 +1,13 @@
-"""One line of a peak list."""
+"""One line of a peak list, and the rules that every list follows."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+from acqd.analysis import physics
+from acqd.errors import InputError
+from acqd.header import DriftTube
+
+DEFAULT_THRESHOLD = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +43,21 @@ class Peak:
     bin: float | None = None
     """The TOF bin at which `mz` was read."""
 
+    def with_mass(
+        self, tube: DriftTube | None, mass_da: float | None = None, charge: int | None = None
+    ) -> Self:
+        """Fill in charge, mass and cross section, as far as they are known."""
+        charge, mass_da = self.charge or charge, self.mass_da or mass_da
+        if charge is None and mass_da is not None:
+            charge = max(1, round(mass_da / self.mz)) if self.mz else 1
+        if self.mz and charge:
+            mass_da = self.mz * charge
+        ccs = None
+        if tube and self.k0 and mass_da and charge:
+            mobility = self.k0 / physics.reduced_mobility(1.0, tube)
+            ccs = physics.cross_section(mobility, mass_da, charge, tube)
+        return replace(self, charge=charge, mass_da=mass_da, ccs=ccs)
+
     def as_dict(self) -> dict[str, Any]:
         """The fields that apply. `snr` and `resolving_power` are always there."""
         return {
@@ -44,3 +65,13 @@ class Peak:
             for name, value in asdict(self).items()
             if value is not None or name in ("snr", "resolving_power")
         }
+
+
+def signal_to_noise(height: float, noise: float) -> float | None:
+    """None where the baseline is flat, to within the rounding of a decoder."""
+    return height / noise if noise > 1e-9 * height else None
+
+
+def check_threshold(threshold: float) -> None:
+    if not 0 <= threshold <= 1:
+        raise InputError(f"the threshold is a share of the largest peak, 0 to 1, not {threshold:g}")

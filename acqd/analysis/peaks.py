@@ -8,23 +8,16 @@ from numpy.typing import NDArray
 
 from acqd.analysis import physics
 from acqd.analysis.baseline import polynomial_baseline
+from acqd.analysis.detection import ProfilePeak, Trace
 from acqd.analysis.ions import find_ions
-from acqd.analysis.peak import Peak
-from acqd.analysis.profile import (
-    ProfilePeak,
-    Trace,
-    baseline_noise,
-    fit_profile,
-    signal_to_noise,
-    without_residue,
-)
+from acqd.analysis.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
+from acqd.analysis.profile import fit_profile
 from acqd.errors import InputError
 from acqd.frame import Intensities
 from acqd.header import Axes, DriftTube
 
-__all__ = ["DEFAULT_THRESHOLD", "Peak", "find_peaks", "with_mass"]
+__all__ = ["DEFAULT_THRESHOLD", "Peak", "find_peaks"]
 
-DEFAULT_THRESHOLD = 0.005
 _BASELINE_ORDER = 3
 
 
@@ -46,33 +39,16 @@ def find_peaks(
     data do not give them. `clipped` is non-zero where the detector saturated; if it has a single
     row, that row stands for every drift time.
     """
-    if not 0 <= threshold <= 1:
-        raise InputError(f"the threshold is a share of the largest peak, 0 to 1, not {threshold:g}")
+    check_threshold(threshold)
     if not np.isfinite(intensities.sum()):
         raise InputError("the spectrum holds values that are not finite")
     window = _noise_rows(noise_window_ms, axes, intensities.shape[0])
     search = _trace_peaks if intensities.ndim == 1 else _frame_peaks
     peaks = [
-        with_mass(_with_drift(peak, axes, tube), tube, mass_da, charge)
+        _with_drift(peak, axes, tube).with_mass(tube, mass_da, charge)
         for peak in search(intensities, axes, threshold, window, clipped)
     ]
     return sorted(peaks, key=lambda peak: (peak.bin or 0.0, peak.scan))
-
-
-def with_mass(
-    peak: Peak, tube: DriftTube | None, mass_da: float | None = None, charge: int | None = None
-) -> Peak:
-    """Fill in charge, mass and cross section, as far as they are known."""
-    charge = peak.charge or charge
-    if charge is None and mass_da is not None:
-        charge = max(1, round(mass_da / peak.mz)) if peak.mz else 1
-    if peak.mz and charge:
-        mass_da = peak.mz * charge
-    ccs = None
-    if tube and peak.k0 and mass_da and charge:
-        mobility = peak.k0 / physics.reduced_mobility(1.0, tube)
-        ccs = physics.cross_section(mobility, mass_da, charge, tube)
-    return replace(peak, charge=charge, mass_da=mass_da, ccs=ccs)
 
 
 def _trace_peaks(
@@ -87,10 +63,10 @@ def _trace_peaks(
     if axes.unit == "volts" and -trace.min() > 2 * trace.max():
         trace = -trace  # Negative ions, or an inverting amplifier.
     counted = _is_counted(measured, axes)
-    found = fit_profile(trace, counted=counted, threshold=min(threshold, 0.5), cyclic=True)
-    noise = baseline_noise(trace, found) if window is None else float(measured[window].std())
+    found, noise = fit_profile(trace, counted=counted, threshold=min(threshold, 0.5))
+    noise = noise if window is None else float(measured[window].std())
     largest = max((peak.area for peak in found), default=0.0)
-    for peak in without_residue(trace, found):
+    for peak in found:
         if peak.area >= threshold * largest:
             yield _measure(peak, noise, clipped)
 
@@ -109,7 +85,7 @@ def _frame_peaks(
     clipped: "Intensities | None",
 ) -> Iterator[Peak]:
     calibrated = axes.bin_ns is not None and axes.mz_slope_per_us is not None
-    for ion in find_ions(frame, axes, threshold, cyclic=True):
+    for ion in find_ions(frame, axes, threshold):
         noise = ion.noise if window is None else float(ion.profile[window].std())
         clipped_rows: Trace | None = None
         if clipped is not None:

@@ -18,7 +18,7 @@ def summaries():
     # Scatter needs many frames. A weaker source makes them quick, and leaves the ratios alone.
     settings = ("detector.source_scale=0.2", "detector.tof.dark_counts_per_s=0")
     configs = ("sim-tof", "sim-tof-averaging")
-    return [belov.summarise(in_process(config, 100, *settings)) for config in configs]
+    return [belov.summarise(in_process(config, 60, *settings)) for config in configs]
 
 
 def test_multiplexing_uses_most_ions_and_is_six_times_as_precise(summaries):

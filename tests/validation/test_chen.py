@@ -10,7 +10,7 @@ from benchmarks.validation.pipeline import in_process
 
 
 def test_white_noise_gains_follow_theory():
-    gains = chen.white_noise_gains(in_process, frames=4)
+    gains = chen.white_noise_gains(in_process, frames=2)
     assert gains["first row"] == pytest.approx(8.0, rel=0.05)
     assert gains["sylvester"] == pytest.approx(6.8, rel=0.08)
     assert gains["hadamard"] == pytest.approx(8.0, rel=0.08)

@@ -14,9 +14,7 @@ from acqd.analysis.overtone.assign import assign_overtones, find_fundamentals
 from acqd.analysis.overtone.model import Geometry
 from acqd.analysis.overtone.rates import Conformer, Kinetics, fit_kinetics
 from acqd.analysis.overtone.scan import Resonance, Scan
-from acqd.analysis.peak import Peak
-from acqd.analysis.peaks import DEFAULT_THRESHOLD, with_mass
-from acqd.analysis.profile import signal_to_noise
+from acqd.analysis.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
 from acqd.errors import InputError
 from acqd.frame import Intensities
 from acqd.header import Axes, Header
@@ -47,8 +45,7 @@ def find_overtone_peaks(
     where isotopes do not give them. With `rates`, the peaks of a conformer that changes shape
     carry its rate, taken as irreversible; that fit takes about a second for each ion.
     """
-    if not 0 <= threshold <= 1:
-        raise InputError(f"the threshold is a share of the largest peak, 0 to 1, not {threshold:g}")
+    check_threshold(threshold)
     ions = _find_ions(intensities, header, threshold, mass_da, charge)
     least = threshold * max((peak.area for ion in ions for peak in ion.resonances), default=0.0)
     peaks = [
@@ -130,8 +127,7 @@ class _Ion:
         if (tube := self.header.drift_tube) is None:
             return peak
         mobility = fundamental_hz * self.geometry.segment_m / tube.field_v_per_m
-        peak = replace(peak, k0=physics.reduced_mobility(mobility, tube))
-        return with_mass(peak, tube, peak.mass_da, peak.charge)
+        return replace(peak, k0=physics.reduced_mobility(mobility, tube)).with_mass(tube)
 
 
 def _rate(conformers: tuple[Conformer, ...], resonance: Resonance, overtone: float) -> float | None:
@@ -171,8 +167,7 @@ def _find_ions(
                 area=0.0,
                 resolving_power=None,
                 snr=None,
-            )
-            identity = with_mass(identity, None, mass_da, charge)
+            ).with_mass(None, mass_da, charge)
             spread = geometry.spread(identity.charge or 1, tube) if tube else _GREATEST_SPREAD
             overtones = assign_overtones(resonances, scan, geometry, spread)
             ions.append(_Ion(header, geometry, identity, scan, resonances, overtones))
