@@ -124,8 +124,9 @@ def _add_frame(writer: Any, header: Header, item: Item) -> None:
             scan_params=[drift | {"value": drift_ms}],
             encoding=np.float64,
         )
-    # psims remembers every id, for references that we never make.
+    # psims remembers every id, both ways, for references that we never make.
     writer.context["Spectrum"].clear()
+    writer.context["Spectrum"].bijection.clear()
 
 
 def _user_params(facts: dict[str, Any]) -> list[Any]:

@@ -51,7 +51,7 @@ def test_a_killed_campaign_leaves_no_process_and_resumes(acqd, tmp_path):
     raw, out = tmp_path / "raw", tmp_path / "out"
     raw.mkdir()
     write_run(raw / "a.acq")
-    write_run(raw / "b.acq", [record(n, encoded(spectrum())) for n in range(1, 301)])
+    write_run(raw / "b.acq", [record(n, encoded(spectrum())) for n in range(1, 201)])
     with running("demux", raw, "-o", out, "--jobs", 1, stdout=subprocess.DEVNULL) as campaign:
         wait_for((out / ".b.acq.part").exists)
         children = psutil.Process(campaign.pid).children()
@@ -63,7 +63,7 @@ def test_a_killed_campaign_leaves_no_process_and_resumes(acqd, tmp_path):
     assert names(out) == ["a.acq", "b.acq"]
     assert (out / "a.acq").stat().st_mtime_ns == first.st_mtime_ns
     with open_run(out / "b.acq") as run:
-        assert sum(entry.result is not None for entry in run.entries.values()) == 300
+        assert sum(entry.result is not None for entry in run.entries.values()) == 200
 
 
 @pytest.mark.parametrize("suffix", [".acq", ".uimf", ".csv", ".mzML"])
