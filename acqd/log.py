@@ -1,9 +1,53 @@
 """Logging to standard error: readable on a terminal, one JSON object a line otherwise."""
 
+import atexit
+import json
 import logging
+import os
+import queue
 import sys
+import threading
+from contextlib import suppress
 
 import structlog
+
+_WAITING_LINES = 10_000
+_LAST_LINES_S = 0.3
+
+
+class _Lines:
+    """Written by a thread of their own, so that a paused terminal or a dead pipe stops no run."""
+
+    def __init__(self) -> None:
+        self._waiting: queue.Queue[str | None] = queue.Queue(_WAITING_LINES)
+        self._dropped = 0
+        self._thread = threading.Thread(target=self._write, name="log", daemon=True)
+        self._thread.start()
+        atexit.register(self._finish)
+
+    def add(self, line: str | None) -> None:
+        try:
+            self._waiting.put_nowait(line)
+        except queue.Full:
+            self._dropped += 1
+
+    debug = info = warning = error = critical = add
+
+    def _write(self) -> None:
+        reported = 0
+        while (line := self._waiting.get()) is not None:
+            if (dropped := self._dropped) > reported:
+                line += "\n" + json.dumps(
+                    {"event": "log lines dropped", "lines": dropped - reported}
+                )
+                reported = dropped
+            # Not through sys.stderr, whose lock would hold up the interpreter's exit.
+            with suppress(OSError):  # there is nowhere left to say so
+                os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+
+    def _finish(self) -> None:
+        self.add(None)
+        self._thread.join(_LAST_LINES_S)
 
 
 def configure_logging(level: str = "info") -> None:
@@ -12,6 +56,7 @@ def configure_logging(level: str = "info") -> None:
         renderers = [structlog.dev.ConsoleRenderer(sort_keys=False)]
     else:
         renderers = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+    lines = _Lines()
     structlog.configure(
         processors=[
             structlog.contextvars.merge_contextvars,
@@ -22,6 +67,5 @@ def configure_logging(level: str = "info") -> None:
         wrapper_class=structlog.make_filtering_bound_logger(
             logging.getLevelNamesMapping()[level.upper()]
         ),
-        # Looked up for each line, because a progress bar redirects the stream while it shows.
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: lines,
     )

@@ -1,5 +1,6 @@
 """The base of every table in a config, and the wording of its errors."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -7,6 +8,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from acqd.errors import InputError, suggest
+
+_SURROGATE = re.compile("[\ud800-\udfff]")  # what Python makes of bytes that it cannot decode
 
 
 class Settings(BaseModel):
@@ -21,11 +24,13 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _name_unknown_keys(cls, values: Any) -> Any:
+    def _check_keys_and_text(cls, values: Any) -> Any:
         if isinstance(values, Mapping):
-            for key in values:
+            for key, value in values.items():
                 if key not in cls.model_fields:
                     raise ValueError(f"unknown key '{key}'; {suggest(str(key), cls.model_fields)}")
+                if isinstance(value, str) and _SURROGATE.search(value):
+                    raise ValueError(f"{key} is not UTF-8 text")
         return values
 
     @classmethod

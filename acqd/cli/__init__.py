@@ -1,5 +1,6 @@
 """The `acqd` command. Its modules import late, so that `acqd status` answers at once."""
 
+import io
 import pkgutil
 import sys
 from importlib import import_module
@@ -34,6 +35,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may hold what it cannot show
     try:
         app(prog_name="acqd")
     except (AcqdError, OSError) as error:

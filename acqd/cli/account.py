@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from acqd.cli.console import progress_bars
+from acqd.cli.console import progress_bars, warn
+from acqd.errors import AcqdError
 
 
 def run_fields(run: Mapping[str, Any]) -> dict[str, Any]:
@@ -19,14 +20,24 @@ def run_fields(run: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def require_no_losses(run: Mapping[str, Any]) -> None:
+    if run["frames_lost"]:
+        raise AcqdError(f"{run['frames_lost']} frames were lost: {', '.join(run['losses'])}")
+
+
 @contextmanager
 def run_bars() -> Iterator[Callable[[Mapping[str, Any]], None]]:
-    """Gives a function that shows a run's account. Until its first call, workers are starting."""
+    """Gives a function that shows a run's progress and each of its warnings, once."""
+    warned: set[str] = set()
     with progress_bars() as bars:
         waiting = bars.add_task("starting (a first start compiles the decoder)", total=None)
         stages = {stage: bars.add_task(stage, visible=False) for stage in ("stored", "decoded")}
 
         def show(run: Mapping[str, Any]) -> None:
+            for warning in run["warnings"]:
+                if warning not in warned:
+                    warned.add(warning)
+                    warn(warning)
             bars.update(waiting, visible=False)
             total = run["frames_requested"] or run["frames_acquired"] + 1
             for stage, task in stages.items():

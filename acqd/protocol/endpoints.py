@@ -31,6 +31,8 @@ def tcp_host(endpoint: str) -> str | None:
     """The host of a TCP endpoint, or None for an IPC one."""
     transport, _, address = endpoint.partition("://")
     host, _, port = address.rpartition(":")
+    if not endpoint.isprintable():
+        raise InputError(f"{endpoint!r} is not an endpoint: it is not plain text")
     if transport == "ipc" and address:
         return None
     is_port = port == "*" or (port.isdecimal() and int(port) < 2**16)

@@ -11,7 +11,7 @@ import structlog
 from acqd.errors import FileError
 from acqd.hal import Program
 from acqd.service.dispatcher import Dispatcher
-from acqd.service.lane import in_thread
+from acqd.service.lane import Lane, in_thread
 from acqd.service.metrics import Metrics
 from acqd.service.options import Limits
 from acqd.service.progress import Progress
@@ -34,12 +34,19 @@ class Archive:
         self._dispatcher, self._limits = dispatcher, limits
         self._make_recorder = partial(Recorder, limits=limits, metrics=metrics, publisher=publisher)
         self._undecoded: deque[Progress] = deque()
+        self._stranded: list[Recorder] = []
+        self._creating = Lane("new files")
 
     @property
     def backlog(self) -> int:
         """Stored frames that wait for a worker, over all runs."""
-        runs = [*(recorder.progress for recorder in self.recorders), *self._undecoded]
-        return sum(run.backlog for run in runs)
+        runs = [recorder.progress for recorder in (*self.recorders, *self._stranded)]
+        return sum(run.backlog for run in (*runs, *self._undecoded))
+
+    @property
+    def stalled_s(self) -> float:
+        """How long the slowest of the present disk calls has taken."""
+        return max(lane.busy_s for lane in (self._creating, *(r.disk for r in self.recorders)))
 
     async def create(self, run: Progress, programs: Sequence[Program]) -> Recorder:
         def create_file() -> RunWriter:
@@ -47,7 +54,7 @@ class Archive:
                 require_free_space(run.path.parent, self._limits)
             return RunWriter.create(run.path, run.header, programs)
 
-        return self._take_on(await in_thread(create_file), run, live=True)
+        return self._take_on(await self._creating.call(create_file), run, live=True)
 
     async def drain(self, recorder: Recorder, keep_waiting: Callable[[], bool]) -> None:
         """Wait for a run's results, then close its file. What is left is taken up later."""
@@ -58,8 +65,16 @@ class Archive:
             self._dispatcher.remove(recorder)
             await recorder.close()
             self.recorders.remove(recorder)
-        if recorder.progress.backlog and not recorder.error:
+        if recorder.error:
+            self._stranded.append(recorder)
+        elif recorder.progress.backlog:
             self._undecoded.append(recorder.progress)
+
+    async def mend(self) -> None:
+        """Try again to finish the files on which the disk failed."""
+        while self._stranded:
+            recorder = self._stranded.pop()
+            await self._try(recorder.progress.path, partial(self._mend, recorder))
 
     async def catch_up(self, data_dir: Path | None) -> None:
         """Mark what an earlier daemon left unfinished, then decode old frames as workers allow."""
@@ -76,6 +91,15 @@ class Archive:
             await step(path)
         except (FileError, OSError) as error:
             log.warning("cannot take up a run file", path=str(path), cause=str(error))
+
+    async def _mend(self, recorder: Recorder, path: Path) -> None:
+        def write_verdict() -> None:
+            with _reopen(recorder.progress)[0] as writer:
+                recorder.write_verdict(writer)
+
+        await self._creating.call(write_verdict)
+        if recorder.progress.backlog:
+            self._undecoded.append(recorder.progress)
 
     async def _recover(self, path: Path) -> None:
         if run := await in_thread(partial(_recover, path)):

@@ -1,5 +1,6 @@
 """Carries out what clients ask of the daemon, if they may."""
 
+import hashlib
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from datetime import datetime
@@ -10,7 +11,7 @@ from typing import Any
 
 import acqd
 from acqd.config import Config, bundled_configs
-from acqd.errors import InputError, suggest
+from acqd.errors import FileError, InputError, suggest
 from acqd.service.daemon import Daemon
 from acqd.service.instrument import Instrument
 from acqd.service.jsonrpc import Command
@@ -84,7 +85,7 @@ class Commands:
         self._permit(params.lease)
         if params.token not in self._start_tokens:
             sample = params.sample.model_dump(exclude_unset=True)
-            await self._controller.start(self._run_path(params.name), params.frames, sample)
+            await self._controller.start(self._run_path(params), params.frames, sample)
             if params.token is not None:
                 self._start_tokens[params.token] = None
                 if len(self._start_tokens) > _REMEMBERED_STARTS:
@@ -93,11 +94,11 @@ class Commands:
 
     async def _stop(self, params: Stop) -> dict[str, Any]:
         self._lease.check(params.lease)
-        await self._controller.end_run("stopped", "a client stopped it", at_once=False)
+        self._controller.end_run("stopped", "a client stopped it", at_once=False)
         return await self._status()
 
     async def _abort(self, _: Abort) -> dict[str, Any]:
-        await self._controller.end_run("aborted", "a client aborted it", at_once=True)
+        self._controller.end_run("aborted", "a client aborted it", at_once=True)
         return await self._status()
 
     async def _reset(self, params: Reset) -> dict[str, Any]:
@@ -134,10 +135,15 @@ class Commands:
             raise WrongStateError("the daemon is shutting down")
         self._lease.check(lease)
 
-    def _run_path(self, name: str | None) -> Path:
-        if name is not None:
-            return self._data_dir / f"{name.removesuffix('.acq')}.acq"
+    def _run_path(self, params: Start) -> Path:
+        if params.name is not None:
+            return self._data_dir / f"{params.name.removesuffix('.acq')}.acq"
         stem = f"run-{datetime.now():%Y%m%d-%H%M%S}"
+        if params.token is not None:  # in the name, it outlives a restart
+            mark = hashlib.sha256(params.token.encode()).hexdigest()[:12]
+            for earlier in self._data_dir.glob(f"run-*-{mark}.acq"):
+                raise FileError(f"{earlier} already exists, from a start with the same token")
+            stem += f"-{mark}"
         paths = (self._data_dir / f"{stem}{f'-{n}' if n > 1 else ''}.acq" for n in count(1))
         return next(path for path in paths if not path.exists())
 

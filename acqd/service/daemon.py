@@ -13,7 +13,7 @@ from acqd.errors import AcqdError
 from acqd.protocol.endpoints import reachable
 from acqd.service import systemd
 from acqd.service.archive import Archive
-from acqd.service.controller import Controller
+from acqd.service.controller import Controller, Workers
 from acqd.service.dispatcher import Dispatcher
 from acqd.service.metrics import Metrics
 from acqd.service.options import ServiceOptions
@@ -45,7 +45,7 @@ class Daemon:
         self._dispatcher.on_lost = self._supervisor.end
         self._archive = Archive(self._dispatcher, limits, self.metrics, self._publisher)
         self.controller = Controller(
-            self.machine, self._archive, limits, self.metrics, self.expects_results
+            self.machine, self._archive, limits, self.metrics, self.worker_state
         )
         self._tasks: list[asyncio.Task[None]] = []
         gauge = self.metrics.gauge
@@ -78,14 +78,15 @@ class Daemon:
     def workers(self) -> int:
         return len(self._dispatcher.workers)
 
-    def expects_results(self) -> bool:
-        return self.workers > 0 or self._supervisor.expects_workers
+    def worker_state(self) -> Workers:
+        if self.workers:
+            return Workers.READY
+        return Workers.STARTING if self._supervisor.expects_workers else Workers.NONE
 
     def is_healthy(self) -> bool:
         """False while a driver call or the disk hangs: only that can a restart mend."""
         station = self.controller.station
-        stalled = any(r.disk.busy_s > _DISK_STALL_S for r in self._archive.recorders)
-        return not stalled and not (station and station.hung)
+        return self._archive.stalled_s < _DISK_STALL_S and not (station and station.hung)
 
     def status(self) -> dict[str, Any]:
         station, run = self.controller.station, self.controller.progress
@@ -110,16 +111,22 @@ class Daemon:
 
     async def _shut_down(self) -> None:
         self.exiting.set()
+        broken = [task.exception() for task in self._tasks if task.done() and _has_failed(task)]
         try:
             async with asyncio.timeout(_SHUTDOWN_S):
                 try:
-                    await self.controller.shut_down()
+                    await self.controller.shut_down(
+                        f"the daemon broke: {broken[0]!r}" if broken else None
+                    )
                 finally:
                     for task in self._tasks:
                         task.cancel()
                     await asyncio.gather(*self._tasks, return_exceptions=True)
         except TimeoutError:
-            raise AcqdError("the disk or a device did not answer; exiting without it") from None
+            run, cost = self.controller.progress, ""
+            if run and (unstored := run.frames_acquired - run.frames_stored):
+                cost = f"; {unstored} of the {run.frames_acquired} frames of {run.path} are lost"
+            raise AcqdError(f"the disk or a device did not answer in time{cost}") from None
         for task in filter(_has_failed, self._tasks):
             task.result()
 

@@ -28,6 +28,9 @@ class _Assignment:
     ticket: Ticket
     raw: FrameRecord
 
+    def give_back(self) -> None:
+        self.recorder.tickets.appendleft(self.ticket)
+
 
 @dataclass(eq=False)
 class _Worker:
@@ -85,13 +88,15 @@ class Dispatcher:
                 if worker and asked == (message.run_id, message.number):
                     worker.assignments.remove(assignment)
                     worker.busy_since = time.monotonic()
-                    self._settle(assignment, message, blob)
+                    self._settle(worker, assignment, message, blob)
                     return
             log.warning("ignored a late answer", frame=message.number)
 
-    def _settle(self, assignment: _Assignment, answer: jobs.Answer, blob: bytes) -> None:
+    def _settle(
+        self, worker: _Worker, assignment: _Assignment, answer: jobs.Answer, blob: bytes
+    ) -> None:
         if answer.summary is None:
-            self._retry(assignment, answer.error)
+            self._blame(worker, assignment, answer.error)
         elif assignment.recorder in self._recorders:
             self._metrics.observe("decode", answer.decode_s)
             summary = answer.summary
@@ -100,18 +105,18 @@ class Dispatcher:
             result = ResultRecord(answer.number, summary, blob)
             assignment.recorder.add_result(result, assignment.raw, assignment.ticket)
 
-    def _retry(self, assignment: _Assignment, blame: str | None) -> None:
+    def _blame(self, worker: _Worker, assignment: _Assignment, cause: str) -> None:
         recorder, ticket = assignment.recorder, assignment.ticket
-        ticket.attempts += blame is not None
-        if ticket.attempts < _ATTEMPTS:
-            recorder.tickets.appendleft(ticket)
+        ticket.failed_on += (worker.identity,)
+        if len(ticket.failed_on) < _ATTEMPTS:
+            assignment.give_back()
         elif recorder in self._recorders:
-            recorder.add_failure(ticket.number, f"{blame} ({_ATTEMPTS} attempts)")
+            recorder.add_failure(ticket.number, f"{cause} ({_ATTEMPTS} attempts)")
 
     async def _hand_out(self) -> None:
         while await self._changed.wait():
             self._changed.clear()
-            while self._free_worker() and (recorder := self._waiting_recorder()):
+            while (recorder := self._waiting_recorder()) and self._worker_for(recorder.tickets[0]):
                 ticket = recorder.tickets.popleft()
                 try:
                     raw = await recorder.read(ticket.number)
@@ -122,18 +127,20 @@ class Dispatcher:
                     await self._assign(_Assignment(recorder, ticket, raw))
 
     async def _assign(self, assignment: _Assignment) -> None:
-        header, worker = assignment.recorder.progress.header, self._free_worker()
+        header, worker = assignment.recorder.progress.header, self._worker_for(assignment.ticket)
         number, method = assignment.ticket.number, header.method or {}
         job = jobs.Job(run_id=header.run_id, number=number, method=method, axes=header.axes)
         if worker is None or not await self._send(worker, jobs.pack(job, assignment.raw.blob)):
-            self._retry(assignment, None)
+            assignment.give_back()
             return
         if not worker.assignments:
             worker.busy_since = time.monotonic()
         worker.assignments.append(assignment)
 
-    def _free_worker(self) -> _Worker | None:
-        free = (w for w in self.workers.values() if len(w.assignments) < w.credits)
+    def _worker_for(self, ticket: Ticket) -> _Worker | None:
+        # A broken worker fails fast and so is always free: a frame waits for one it has not met.
+        untried = [w for w in self.workers.values() if w.identity not in ticket.failed_on]
+        free = (w for w in untried or self.workers.values() if len(w.assignments) < w.credits)
         return min(free, key=lambda worker: len(worker.assignments), default=None)
 
     def _waiting_recorder(self) -> Recorder | None:
@@ -159,7 +166,9 @@ class Dispatcher:
     def _drop(self, worker: _Worker, cause: str) -> None:
         del self.workers[worker.identity]
         log.warning("worker lost", worker=worker.name, frames_returned=len(worker.assignments))
-        for position, assignment in reversed(list(enumerate(worker.assignments))):
-            self._retry(assignment, cause if position == 0 else None)
+        for assignment in reversed(worker.assignments[1:]):
+            assignment.give_back()
+        if worker.assignments:
+            self._blame(worker, worker.assignments[0], cause)
         self.on_lost(worker.name)
         self.wake()

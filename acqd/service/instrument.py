@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from itertools import count, islice
 from typing import Any
@@ -86,16 +86,13 @@ class Instrument(Source):
         self._folder: Folder | None = None
         self._pieces: list[Piece] = []
         self._numbers = count(1)
-        try:
+        with suppress(_InterruptedError):
             yield from self._repeat_step() if len(self._plan.steps) == 1 else self._cycle_steps()
-        except (_InterruptedError, DeviceError) as error:
-            # The gate is closed by now, and what was gathered of the next frame is kept.
-            if self._folder and (piece := self._folder.unfinished()):
-                self._keep(piece)
-            if self._pieces:
-                yield self._assemble()
-            if isinstance(error, DeviceError):
-                raise
+
+    def unfinished(self) -> Frame | None:
+        if self._folder and (piece := self._folder.unfinished()):
+            self._keep(piece)
+        return self._assemble() if self._pieces else None
 
     def _repeat_step(self) -> Iterator[Frame]:
         with self._playing(0) as folder:

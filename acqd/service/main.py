@@ -5,6 +5,7 @@ import math
 import os
 import signal
 from collections.abc import Callable, Coroutine
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,10 +16,13 @@ from acqd.config import Config
 from acqd.errors import AcqdError, FileError
 from acqd.service import jsonrpc, systemd
 from acqd.service.commands import Commands
+from acqd.service.controller import Workers
 from acqd.service.daemon import Daemon
 from acqd.service.instrument import Instrument
+from acqd.service.lane import Lane
 from acqd.service.options import ServiceOptions
 from acqd.service.progress import Progress
+from acqd.service.recorder import require_free_space
 from acqd.service.source import Source
 from acqd.storage.drafts import check_writable
 from acqd.storage.runwriter import remove_run
@@ -75,19 +79,28 @@ def run_once(
     async def main() -> Progress:
         async with Daemon.running(options, make_source) as daemon:
             _exit_on_signals(daemon)
-            while daemon.workers < options.workers and daemon.expects_results():
+            while daemon.workers < options.workers and daemon.worker_state() is not Workers.NONE:
                 if daemon.exiting.is_set():
                     raise AcqdError("stopped before the run began")
                 await asyncio.sleep(_REFRESH_S)
-            if force:  # only now that the devices have opened
+            if force:  # only now that nothing else stands in the run's way
+                require_free_space(path.parent, options.limits)
                 remove_run(path)
             progress = await daemon.controller.start(path, frames, {})
+            daemon.keep_running(_keep_showing(progress, show))
             while daemon.machine.state not in ("idle", "fault") and not daemon.exiting.is_set():
-                show(progress.as_dict())
                 await asyncio.sleep(_REFRESH_S)
         return progress
 
     return _run(main())
+
+
+async def _keep_showing(progress: Progress, show: Callable[[dict[str, Any]], object]) -> None:
+    # On a thread, and without fail: a terminal that is paused or gone must not stop the run.
+    with closing(Lane("terminal")) as terminal, suppress(OSError):
+        while True:
+            await terminal.call(partial(show, progress.as_dict()))
+            await asyncio.sleep(_REFRESH_S)
 
 
 def _check_output(path: Path, force: bool) -> None:
@@ -111,3 +124,6 @@ def _exit_on_signals(daemon: Daemon) -> None:
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, on_signal)
+    closed_terminal = signal.Signals["SIGBREAK" if os.name == "nt" else "SIGHUP"]
+    if signal.getsignal(closed_terminal) is not signal.SIG_IGN:  # as it is under nohup
+        signal.signal(closed_terminal, on_signal)

@@ -23,7 +23,7 @@ class Limits(Settings):
     decode_timeout_s: PositiveFloat = 30
     """How long a worker may take over a frame before another gets it."""
     drain_timeout_s: float = Field(10, ge=0)
-    """How long a finished run waits for its results before they are left to the background."""
+    """How long an ended run waits for running workers. The rest is decoded in the background."""
 
 
 class ServiceOptions(Settings):

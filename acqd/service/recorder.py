@@ -33,7 +33,8 @@ class Ticket:
 
     number: int
     acquired_at: float | None = None
-    attempts: int = 0
+    failed_on: tuple[bytes, ...] = ()
+    """The worker of each attempt that failed."""
 
 
 @dataclass
@@ -79,6 +80,7 @@ class Recorder:
         self._metrics, self._publisher, self._on_stored = metrics, publisher, on_stored
         self._batch = _Batch()
         self._queued_bytes = 0
+        self._ending: tuple[Verdict, str, list[tuple[int, str]]] | None = None
         self._writing: asyncio.Task[None] | None = None
 
     def has_room(self, frame: FrameRecord) -> bool:
@@ -117,19 +119,24 @@ class Recorder:
 
     async def seal(self, verdict: Verdict, reason: str) -> None:
         """Record how the run ended. Results may still follow."""
-        losses, self._batch.losses = self._batch.losses, []
-        await self._last_resort(partial(self._seal, verdict, reason, losses))
+        self._ending = (verdict, reason, self._batch.losses)
+        self._batch.losses = []
+        await self._last_resort(partial(self.write_verdict, self._writer))
         self.progress.verdict, self.progress.reason = verdict, reason
+
+    def write_verdict(self, writer: RunWriter) -> None:
+        """Blocks. After a disk fault it may be called again, with the file opened anew."""
+        if self._ending is not None:
+            verdict, reason, losses = self._ending
+            with writer.transaction():
+                writer.add_losses(losses)
+                writer.set_verdict(verdict, reason)
+            self._ending = None
 
     async def close(self) -> None:
         await self.flush()
         await self._last_resort(self._writer.close)
         self.disk.close()
-
-    def _seal(self, verdict: Verdict, reason: str, losses: list[tuple[int, str]]) -> None:
-        with self._writer.transaction():
-            self._writer.add_losses(losses)
-            self._writer.set_verdict(verdict, reason)
 
     async def _last_resort(self, write: Callable[[], None]) -> None:
         try:
@@ -168,7 +175,7 @@ class Recorder:
                         self._lose(frame.number, "write_failed")
                 else:
                     self._account(batch, time.monotonic() - began)
-                    await self._check_space()
+                    await self._check_disk()
                 self._queued_bytes -= sum(len(frame.blob) for frame, _ in batch.frames)
         finally:
             self._writing = None
@@ -186,8 +193,9 @@ class Recorder:
                 writer.add_event(kind, message)
             writer.add_losses(batch.losses)
 
-    async def _check_space(self) -> None:
+    async def _check_disk(self) -> None:
         try:
+            await self.disk.call(self._writer.require_in_place)
             folder = self.progress.path.parent
             await self.disk.call(partial(require_free_space, folder, self._limits))
         except (FileError, OSError) as error:

@@ -4,18 +4,26 @@ import asyncio
 import time
 from collections.abc import Callable, Generator
 from functools import partial
+from typing import NamedTuple
 
 import structlog
 
 from acqd.errors import AcqdError
 from acqd.frame import Frame
 from acqd.header import Verdict
+from acqd.service.lane import in_thread
 from acqd.service.metrics import Metrics
 from acqd.service.recorder import Recorder
 from acqd.service.station import Station
 from acqd.storage.records import FrameRecord
 
 log = structlog.get_logger()
+
+
+class _Packed(NamedTuple):
+    record: FrameRecord
+    acquired_at: float
+    encode_s: float
 
 
 class Run:
@@ -50,7 +58,9 @@ class Run:
         except Exception as error:  # a lab's own driver may raise anything
             log.exception("unexpected error in a run")
             fault = f"unexpected error: {error!r}"
-        self.progress.ticks_discarded = self._source.ticks_discarded
+        if not self._is_complete() and (fault or self._source.interrupt.is_set()):
+            # Not on the devices' thread, which may hang.
+            await self._store(await in_thread(partial(_packed, self._source.unfinished)))
         await self.recorder.flush()
         verdict, reason = self._judge(fault or self.recorder.error)
         await self.recorder.seal(verdict, reason)
@@ -58,15 +68,18 @@ class Run:
 
     async def _gather(self, frames: Generator[Frame, None, None]) -> None:
         while not self._is_complete() and (self._ending is None or self._source.interrupt.is_set()):
-            packed = await self._station.call(partial(_next_record, frames))
+            packed = await self._station.call(partial(_packed, partial(next, frames, None)))
+            await self._store(packed)
             if packed is None:
                 return
-            record, acquired_at, encode_s = packed
-            self._metrics.observe("encode", encode_s)
-            if not self._source.real_time and not self.recorder.has_room(record):
+
+    async def _store(self, packed: _Packed | None) -> None:
+        self.progress.ticks_discarded = self._source.ticks_discarded
+        if packed is not None:
+            self._metrics.observe("encode", packed.encode_s)
+            if not self._source.real_time and not self.recorder.has_room(packed.record):
                 await self.recorder.flush()
-            self.recorder.add_frame(record, acquired_at)
-            self.progress.ticks_discarded = self._source.ticks_discarded
+            self.recorder.add_frame(packed.record, packed.acquired_at)
 
     def _is_complete(self) -> bool:
         return self.progress.frames_acquired == self.progress.frames_requested
@@ -89,8 +102,8 @@ class Run:
             log.warning(kind, detail=message)
 
 
-def _next_record(frames: Generator[Frame, None, None]) -> tuple[FrameRecord, float, float] | None:
-    if (frame := next(frames, None)) is None:
+def _packed(get_frame: Callable[[], Frame | None]) -> _Packed | None:
+    if (frame := get_frame()) is None:
         return None
     acquired_at = time.monotonic()
-    return FrameRecord.pack(frame), acquired_at, time.monotonic() - acquired_at
+    return _Packed(FrameRecord.pack(frame), acquired_at, time.monotonic() - acquired_at)

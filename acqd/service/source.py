@@ -55,6 +55,10 @@ class Source(ABC):
     def frames(self, note: Note) -> Generator[Frame, None, None]:
         """One run. However the generator ends, the gate is closed."""
 
+    def unfinished(self) -> Frame | None:
+        """What had been gathered of the next frame, once `frames` has failed or was interrupted."""
+        return None
+
     @abstractmethod
     def abandon(self) -> None:
         """Close the gate and give up the devices, from another thread, because a call hangs."""

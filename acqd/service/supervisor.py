@@ -52,24 +52,32 @@ class Supervisor:
     async def _keep_one_running(self) -> None:
         while True:
             name = f"local-{os.getpid()}-{next(self._serials)}"
-            # -P: a file in the working directory must not shadow a module.
-            command = [sys.executable, "-P", "-m", "acqd.worker", name, *self._arguments]
-            # A session of its own keeps Ctrl-C from reaching it before the run is decoded.
-            with subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                start_new_session=True,
-                env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
-            ) as process:
-                child = self._children[name] = _Child(process)
-                try:
-                    while process.poll() is None:
-                        await asyncio.sleep(_CHECK_S)
-                finally:
-                    process.kill()
-                    del self._children[name]
-            log.warning("worker exited", worker=name, code=process.returncode)
-            if not child.has_joined:
+            try:
+                has_joined = await self._run_one(name)
+            except OSError as error:
+                log.error("cannot start a worker", cause=str(error))
+                has_joined = False
+            if not has_joined:
                 self._false_starts += 1
                 await asyncio.sleep(min(self._false_starts, _MAX_PAUSE_S))
+
+    async def _run_one(self, name: str) -> bool:
+        # -P: a file in the working directory must not shadow a module.
+        command = [sys.executable, "-P", "-m", "acqd.worker", name, *self._arguments]
+        # A session of its own keeps Ctrl-C from reaching it before the run is decoded.
+        with subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            start_new_session=True,
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
+        ) as process:
+            child = self._children[name] = _Child(process)
+            try:
+                while process.poll() is None:
+                    await asyncio.sleep(_CHECK_S)
+            finally:
+                process.kill()
+                del self._children[name]
+        log.warning("worker exited", worker=name, code=process.returncode)
+        return child.has_joined

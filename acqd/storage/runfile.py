@@ -107,10 +107,10 @@ class RunFile:
             ]
 
     def frame_record(self, number: int) -> FrameRecord:
-        rows = self._rows(
+        rows = self._typed(
             "SELECT start_s, duration_s, accumulations, flags, total, raw FROM frames "
-            "WHERE number = ? AND raw IS NOT NULL",
-            number,
+            f"WHERE number = {number:d} AND raw IS NOT NULL",
+            *(float, float, int, int, float, bytes),
         )
         if not rows:
             raise FileError(f"{self.path} holds no raw frame {number}")
@@ -137,9 +137,10 @@ class RunFile:
 
     def undecoded(self) -> list[int]:
         """Stored frames that have neither a result nor a recorded failure."""
-        rows = self._rows(
+        rows = self._typed(
             "SELECT number FROM frames EXCEPT SELECT number FROM results "
-            "EXCEPT SELECT number FROM failures ORDER BY number"
+            "EXCEPT SELECT number FROM failures ORDER BY number",
+            int,
         )
         return [number for (number,) in rows]
 

@@ -42,6 +42,7 @@ class RunWriter(RunFile):
         self._lock = lock or _acquire(path)
         try:
             super().__init__(path)
+            self._identity = path.stat()
         except BaseException:
             _release(self._lock)
             raise
@@ -53,8 +54,7 @@ class RunWriter(RunFile):
         try:
             if os.path.lexists(path):
                 raise FileError(f"{path} already exists")
-            for suffix in ("-wal", "-shm"):  # a log left by a deleted file must not be replayed
-                Path(f"{path}{suffix}").unlink(missing_ok=True)
+            _remove_log(path)  # one left by a deleted file must not be replayed
             _write_empty(path, header, programs)
         except BaseException:
             _release(lock)
@@ -94,6 +94,14 @@ class RunWriter(RunFile):
     def set_verdict(self, verdict: Verdict, reason: str = "") -> None:
         self._rows("UPDATE run SET verdict = ?, reason = ?", verdict, reason)
 
+    def require_in_place(self) -> None:
+        """Raises `FileError` once the file was moved or deleted, which parts it from its log."""
+        if not self._is_in_place():
+            raise FileError(
+                f"{self.path} was moved or deleted while it was written; "
+                f"its frames are kept as {self._rescue_path().name}"
+            )
+
     def close(self) -> None:
         """Leave one self-contained file, which also opens from a read-only disk."""
         if not self._lock.is_locked:
@@ -102,15 +110,29 @@ class RunWriter(RunFile):
             self._rows("PRAGMA busy_timeout = 200")
             self._rows("PRAGMA wal_checkpoint(TRUNCATE)")
             with self._errors():
-                try:
-                    self._db.execute("PRAGMA journal_mode = DELETE")
-                except sqlite3.OperationalError as error:
-                    # A reader still has it open, and removes the log when it closes.
-                    if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-                        raise
+                self._drop_log() if self._is_in_place() else self._rescue()
         finally:
             self._db.close()
             _release(self._lock)
+
+    def _drop_log(self) -> None:
+        try:
+            self._db.execute("PRAGMA journal_mode = DELETE")
+        except sqlite3.OperationalError as error:
+            # A reader still has it open, and removes the log when it closes.
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+
+    def _is_in_place(self) -> bool:
+        return self.path.exists() and os.path.samestat(self.path.stat(), self._identity)
+
+    def _rescue_path(self) -> Path:
+        return self.path.with_stem(f"{self.path.stem[:200]}-rescued-{self.header.run_id[:8]}")
+
+    def _rescue(self) -> None:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        self._db.execute("VACUUM INTO ?", [str(self._rescue_path())])
+        _remove_log(self.path)
 
     def _connect(self) -> sqlite3.Connection:
         db = super()._connect()
@@ -138,6 +160,11 @@ def remove_run(path: Path) -> None:
         path.unlink(missing_ok=True)
     finally:
         _release(lock)
+
+
+def _remove_log(path: Path) -> None:
+    for suffix in ("-wal", "-shm"):
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
 
 
 def _write_empty(path: Path, header: Header, programs: Sequence[Program]) -> None:

@@ -8,8 +8,8 @@ import pytest
 
 import acqd
 from acqd.cli import app
-from acqd.client import Client, NoAnswerError
-from tests.daemons import PATIENCE_S, SMALL_TOF, has_ended, running, wait_for
+from acqd.client import Client, NoAnswerError, RefusedError
+from tests.daemons import PATIENCE_S, SMALL_TOF, end, has_ended, running, wait_for
 from tests.service.checks import decoded_frames, gate_state, rows, whole_frames
 
 
@@ -68,6 +68,7 @@ def test_after_a_kill_no_worker_is_left_and_close_gate_closes_it(serve, acqd_cli
 
 def test_a_client_outlives_a_restart_in_mid_request(serve):
     daemon = serve("--workers", 0)
+    daemon.client.start(token="t")
     with Client(daemon.endpoint, timeout_s=0.3) as client:
         daemon.process.send_signal(signal.SIGSTOP)
         with pytest.raises(NoAnswerError):
@@ -76,6 +77,23 @@ def test_a_client_outlives_a_restart_in_mid_request(serve):
         daemon.launch()
         client.timeout_s = 60
         assert client.status()["run"] is None  # the request did not follow it
+        with pytest.raises(RefusedError, match="same token"):
+            client.start(token="t")
+
+
+def test_a_dead_log_pipe_and_a_closed_terminal_still_end_runs_well(serve):
+    daemon = serve("--workers", 0)
+    end(daemon.process)
+    with subprocess.Popen(daemon.command, stderr=subprocess.PIPE) as daemon.process:
+        try:
+            daemon.process.stderr.close()
+            assert daemon.acquire(1)["verdict"] == "complete"
+            daemon.client.start()
+            path = daemon.until_run(frames_stored=1)["path"]
+        finally:
+            daemon.process.send_signal(signal.SIGHUP)
+    assert (daemon.process.returncode, gate_state(daemon)) == (0, "closed")
+    assert rows(path, "SELECT verdict FROM run") == [("stopped",)]
 
 
 @pytest.mark.parametrize("shared", ["ipc", "tcp", "device"])

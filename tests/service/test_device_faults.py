@@ -43,6 +43,14 @@ def test_a_failing_device_ends_the_run_and_reset_recovers(daemon, role, name, ca
     recovers_by_reset(daemon)
 
 
+@pytest.mark.parametrize(("role", "name"), [("gate", "unplug"), ("detector", "hang")])
+def test_a_fault_in_the_last_frame_keeps_its_whole_periods(daemon, role, name):
+    long_frame = {"method.accumulations": 20, "detector.paced": False}
+    start_with(daemon, role, {"name": name, "at_s": 0.7}, 1, **long_frame)
+    path = ended_well(daemon, "fault")["path"]
+    assert rows(path, "SELECT accumulations, flags FROM frames") == [(4, Flag.PARTIAL)]
+
+
 def test_an_adc_overrun_ends_the_run(daemon):
     state_file = daemon.client.call("config")["gate"]["state_file"]
     faults = {"detector.faults": [{"name": "overrun", "at_s": 2}], "gate.state_file": state_file}

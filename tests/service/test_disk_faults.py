@@ -3,12 +3,15 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import psutil
 import pytest
 
+import acqd
 from acqd.client import RefusedError
-from tests.service.checks import ended_well, gate_state, rows, whole_frames
+from tests.daemons import end, running, wait_for
+from tests.service.checks import decoded_frames, ended_well, gate_state, rows, whole_frames
 
 NO_WORKERS = ("--workers", 0)
 
@@ -68,8 +71,39 @@ def test_a_disk_that_stops_taking_writes_costs_only_counted_frames(serve):
 
     process.rlimit(psutil.RLIMIT_FSIZE, limits)
     daemon.client.reset()
+    ended_well(daemon, "fault")  # now also in the file, with each loss
     daemon.client.start(frames=2)
     ended_well(daemon, "complete")
+
+
+@pytest.mark.parametrize("mishap", ["deleted", "moved", "folder deleted"])
+def test_a_run_file_that_is_taken_away_is_rescued(daemon, tmp_path, mishap):
+    daemon.client.start()
+    run = daemon.until_run(frames_stored=2)
+    path = Path(run["path"])
+    if mishap == "folder deleted":
+        shutil.rmtree(daemon.data_dir)
+    else:
+        path.unlink() if mishap == "deleted" else path.rename(tmp_path / "moved.acq")
+    run = daemon.client.wait(120)["run"]
+    (rescued,) = daemon.data_dir.glob(f"{path.stem}-rescued-*")
+    assert (run["verdict"], rescued.name in run["reason"]) == ("fault", True)
+    with acqd.open_run(rescued) as kept:
+        assert (kept.verdict, len(kept.frame_numbers)) == ("fault", run["frames_acquired"])
+    assert not list(daemon.data_dir.glob(f"{path.name}*"))
+
+
+def test_a_damaged_file_in_the_data_directory_stops_nothing(serve):
+    daemon = serve(*NO_WORKERS)
+    path = daemon.acquire(2)["path"]
+    end(daemon.process)
+    (daemon.data_dir / "foreign.acq").write_text("not a database")
+    with closing(sqlite3.connect(path)) as db, db:
+        db.execute("UPDATE frames SET raw = 'text' WHERE number = 1")
+    daemon.launch()
+    with running("worker", "--control", daemon.endpoint, stderr=subprocess.DEVNULL):
+        wait_for(lambda: decoded_frames(path) == [2])
+    assert rows(path, "SELECT number FROM failures") == [(1,)]
 
 
 @pytest.mark.parametrize(("queue_mb", "loses"), [(128, False), (0.01, True)])

@@ -74,6 +74,7 @@ def test_run_sums_accumulations_and_replaces_a_file_only_when_asked(acqd_cli, tm
     before, ((single,), _) = path.read_bytes(), rows(path, "SELECT total FROM frames")
     assert "--force" in acqd_cli(*command, fails=True).stderr
     acqd_cli(*command, "--force", "--set=method.open_us=33", fails=True)
+    acqd_cli(*command, "--force", "--set=service.min_free_mb=1e12", fails=True)
     assert path.read_bytes() == before
     done = acqd_cli(*command, "--force", "--json", "--set=method.accumulations=4")
     assert json.loads(done.stdout)["frames_stored"] == 2
@@ -106,6 +107,7 @@ def test_a_fault_ends_run_with_an_error_and_a_readable_file(acqd_cli, tmp_path):
         (["run", "sim-tof", "--set=detector.perod_us=1"], "did you mean 'period_us'"),
         (["run", "sim-tof", "--set=service.queue_mb=-1"], "service.queue_mb"),
         (["run", "sim-tof", "--set=method.sequence=1010"], "singular"),
+        (["run", "sim-tof", "--set=sample.notes=5 \udcb5M"], "sample: notes is not UTF-8"),
         (["run", "sim-tof", "-o", "a.csv"], "ends in .acq"),
         (["run", "sim-tof", "-o", "nowhere/a.acq"], "no folder nowhere"),
         (["replay", "absent.acq"], "no such file"),

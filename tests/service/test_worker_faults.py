@@ -7,6 +7,7 @@ from pathlib import Path
 import zmq
 
 from acqd.protocol import jobs
+from acqd.protocol.endpoints import connect
 from tests.daemons import has_ended, running, wait_for
 from tests.service.checks import decoded_frames, ended_well, rows
 
@@ -51,12 +52,33 @@ def test_a_frame_that_crashes_every_worker_is_set_aside(serve):
     assert (number, "died" in cause) == (3, True)
 
 
+def test_a_run_that_ends_before_the_first_worker_is_ready_waits_for_it(serve):
+    daemon = serve(settings=["service.drain_timeout_s=1", "detector.paced=false"], workers=0)
+    assert daemon.acquire(1)["frames_decoded"] == 1
+
+
 def test_without_a_worker_frames_wait_in_the_file_for_a_late_one(serve):
     daemon = serve("--workers", 0)
     run = daemon.acquire(4)
     assert (run["verdict"], run["frames_decoded"], run["backlog"]) == ("complete", 0, 4)
     with running("worker", "--control", daemon.endpoint, stderr=subprocess.DEVNULL):
         all_decoded(daemon, "complete")
+
+
+def test_a_broken_worker_fails_no_frame_while_a_sound_one_is_there(daemon):
+    with connect(zmq.DEALER, daemon.client.status()["endpoints"]["workers"], None) as broken:
+        broken.send_json({"type": "ready", "name": "broken", "credits": 2})
+        daemon.until(lambda status: status["workers"] == 2)
+        daemon.client.configure(overrides={"detector.paced": False})
+        daemon.client.start(frames=40)
+        refused = 0
+        while daemon.client.status()["state"] != "idle":
+            if broken.poll(10) and (job := jobs.unpack(broken.recv_multipart())[0]).type == "job":
+                answer = jobs.Answer(run_id=job.run_id, number=job.number, decode_s=0, error="no")
+                broken.send_multipart(jobs.pack(answer))
+                refused += 1
+    assert refused > 0
+    all_decoded(daemon, "complete")
 
 
 def test_a_slow_worker_gets_only_its_credits_and_its_late_answer_is_ignored(serve):

@@ -104,7 +104,7 @@ def _run(
     force: bool,
     as_json: bool,
 ) -> None:
-    from acqd.cli.account import run_bars, run_fields
+    from acqd.cli.account import require_no_losses, run_bars, run_fields
     from acqd.cli.console import print_fields, print_json, warn
     from acqd.log import configure_logging
     from acqd.service.main import run_once
@@ -114,15 +114,12 @@ def _run(
     options = ServiceOptions(workers=workers, limits=limits)
     with run_bars() as show:
         progress = run_once(make_source, path, frames, options, force, show)
-    account = progress.as_dict()
+        show(account := progress.as_dict())
     print_json(account) if as_json else print_fields(run_fields(account))
-    for warning in progress.warnings:
-        warn(warning)
     if progress.frames_flagged:
         warn(f"{progress.frames_flagged} frames are flagged; `acqd info {path}` says why")
     if progress.fault:
         raise AcqdError(progress.fault)
-    if lost := progress.losses.total():
-        raise AcqdError(f"{lost} frames were lost, because the disk was too slow")
+    require_no_losses(account)
     if workers and (undecoded := progress.frames_stored - progress.frames_decoded):
         raise AcqdError(f"{undecoded} frames are stored and not decoded: try `acqd demux {path}`")

@@ -150,17 +150,19 @@ def take_lease(
 
 
 def _follow(client: Client, status: dict[str, Any], wait: bool, as_json: bool) -> None:
-    if wait:
-        from acqd.cli.account import run_bars
+    from acqd.cli.account import require_no_losses, run_bars
 
+    if wait:
         with run_bars() as show:
             while (status := client.status())["state"] not in ("idle", "fault"):
                 if status["run"]:
-                    show(status["run"])
+                    show(status["run"] | {"warnings": []})  # they are listed at the end
                 time.sleep(_POLL_S)
     _show(status, as_json)
     if wait and status["state"] == "fault":
         raise AcqdError(status["reason"])
+    if wait and status["run"]:
+        require_no_losses(status["run"])
 
 
 def _show(status: dict[str, Any], as_json: bool) -> None:
