@@ -117,7 +117,7 @@ def _run(
         show(account := progress.as_dict())
     print_json(account) if as_json else print_fields(run_fields(account))
     if progress.frames_flagged:
-        warn(f"{progress.frames_flagged} frames are flagged; `acqd info {path}` says why")
+        warn(f"some frames are flagged as suspect; `acqd info {path}` says why")
     if progress.fault:
         raise AcqdError(progress.fault)
     require_no_losses(account)
