@@ -12,7 +12,7 @@ from acqd.frame import MAX_BINS, MAX_SCANS, Intensities
 def as_intensities(frame: Any) -> Intensities:
     """A NumPy array, or a csr array without duplicates. It may share memory with `frame`."""
     try:
-        checked = frame if sparse.issparse(frame) else np.asarray(frame)
+        checked: Any = frame if sparse.issparse(frame) else np.asarray(frame)
     except ValueError:
         raise InputError("the rows of the frame differ in length") from None
     if checked.dtype.kind not in "biuf":
@@ -25,7 +25,7 @@ def as_intensities(frame: Any) -> Intensities:
         raise InputError(
             f"the frame's shape is {checked.shape}; the limit is {MAX_SCANS} × {MAX_BINS}"
         )
-    if sparse.issparse(checked):
+    if not isinstance(checked, np.ndarray):
         checked = _canonical(checked) if checked.ndim == 2 else checked.toarray()
     values = stored_values(checked)
     if values.dtype.kind == "f" and not np.isfinite(values).all():

@@ -11,6 +11,11 @@ Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int32]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# numba compiles a function anew for each integer type, and for each literal, that it is given.
+wide = cast(Callable[[Any], int], np.int64)
+# An unsigned index spares the check for negative ones.
+unsigned = cast(Callable[[Any], int], np.uint32)
+
 _OPTIONS = {
     "error_model": "numpy",
     # Sums may be reordered, or they could not use vector instructions.

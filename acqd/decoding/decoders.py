@@ -57,7 +57,8 @@ def demultiplex(
     decoded, _, misfits = _run(job, None, checks_fit=job.decoder == "poisson")
     for misfit in misfits:
         warnings.warn(misfit, MisfitWarning, stacklevel=2)
-    return type(frame)(decoded) if sparse.issparse(frame) else decoded
+    kind = type(frame)
+    return kind(decoded) if sparse.issparse(frame) else decoded
 
 
 def decode(

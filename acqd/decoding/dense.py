@@ -20,7 +20,7 @@ def invert(raw: NDArray[Any], encoding: Encoding) -> NDArray[np.float64]:
     is_whole = raw.dtype.kind != "f" and (inverse == np.rint(inverse)).all()
     width = max(1, _BLOCK_VALUES // n)
     for first in range(0, segments.shape[1], width):
-        block = segments[:, first : first + width].astype(np.float64)
+        block: Any = segments[:, first : first + width].astype(np.float64)
         block = operator @ block if is_short else np.fft.irfft(np.fft.rfft(block.T) * operator, n).T
         decoded[:, first : first + width] = np.rint(block) if is_whole else block
     return decoded.reshape(raw.shape)

@@ -82,24 +82,26 @@ def _misfits(segments: NDArray[np.float64], encoding: Encoding) -> bool:
     level = (y**2).sum(axis=1, keepdims=True)  # of an open slot, if there is one ion
     ions_a_slot = level[:, 0] * totals[strong] if totals.max() % 1 == 0 else np.inf
     is_real = (ions_a_slot >= 5) & (level[:, 0] <= 3 / opens)
-    is_repeated = _is_repeated(y)
-
-    decoded = _circulate(y, np.fft.rfft(encoding.inverse))
     best = _circulate(y, np.fft.rfft(encoding.shares).conj()).argmax(axis=1)
     shares = encoding.shares[(np.arange(n) - best[:, np.newaxis]) % n]
+    on, off = y > 0.3 * level, y < 0.1 * level
+    differs = ((on & (shares == 0)) | (off & (shares > 0.5 / opens))).any(axis=1)
+    leaks = (y * (shares == 0)).sum(axis=1) > 0.15
+    if (is_real & (differs | leaks)).mean() <= 0.5:
+        return False
+    decoded, is_repeated = _circulate(y, np.fft.rfft(encoding.inverse)), _is_repeated(y)
 
     # A wrong sequence: what a fit without negative ions must leave is near half of the inverse.
     residual = (np.minimum(decoded, 0) ** 2).sum(axis=1)
     is_wrong = residual > 0.25 * decoded.var(axis=1) * n + 1e-12
-    is_wrong &= is_repeated & ((y * (shares == 0)).sum(axis=1) > 0.15)
+    is_wrong &= is_repeated & leaks
 
     # A few wrong bits: one ion shows the gate's pattern plainly, and it is not the sequence.
-    on, off = y > 0.3 * level, y < 0.1 * level
     is_even = np.abs(y / level - 1).mean(axis=1, where=on) < 0.15
     is_plain = (on | off).mean(axis=1) >= 0.95
+    is_plain &= 3 * opens <= 2 * n  # or two ions would look like one
     is_plain &= np.abs(on.sum(axis=1) - opens) <= 0.15 * opens
     is_plain &= is_repeated | (is_even & (ions_a_slot >= 20))
-    differs = ((on & (shares == 0)) | (off & (shares > 0.5 / opens))).any(axis=1)
     is_miswired = is_plain & differs & (decoded.min(axis=1) < -0.5 * level[:, 0])
 
     return bool((is_real & (is_wrong | is_miswired)).mean() > 0.5)

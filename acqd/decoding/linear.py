@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.decoding.compiled import Floats, Indices, loop, step
+from acqd.decoding.compiled import Floats, Indices, loop, step, wide
 from acqd.decoding.encoding import Encoding, shifts
 from acqd.decoding.strips import LANES, Strips, as_csr, collect, end_of_phase, has_room, write
 
@@ -65,7 +65,7 @@ def _invert(
     values: Floats,
 ) -> None:
     for s in range(len(strips.total)):
-        first, last = np.int64(strips.start[s]), np.int64(strips.start[s + 1])
+        first, last = wide(strips.start[s]), wide(strips.start[s + 1])
         while first < last:
             points = strips.points[first : end_of_phase(strips.points, first, last)]
             first += len(points)
@@ -92,7 +92,7 @@ def _validate(
 ) -> tuple[int, int]:
     x, score, kept, written = work[0], work[1], work[2], 0
     for s in range(strip, len(strips.total)):
-        first, last = np.int64(strips.start[s]), np.int64(strips.start[s + 1])
+        first, last = wide(strips.start[s]), wide(strips.start[s + 1])
         if not has_room(last - first, len(x), strips.phases, len(out) - written):
             return s, written
         while first < last:

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.decoding.compiled import Floats, routine, step
+from acqd.decoding.compiled import Floats, inlined, routine, step
 from acqd.decoding.encoding import Encoding
 
 Singles: TypeAlias = NDArray[np.float32]
 
-# Evidence is a log-likelihood ratio. Trying N positions costs ln N of it, and then a position needs:
+# Evidence is a log-likelihood ratio. Beyond the ln N that trying N positions costs, it takes:
 _SURE = 5.0
 _LIKELY = 1.5
 
 _FEW_IONS = 40.0
+_TURNS = 40
 _TIED = 0.6  # of the best evidence. Ties enter together, and the fit shares the counts among them.
-_NEWTON_SIZE = 256  # components. With more, Newton's steps cost more than they save.
 _FLOOR = 1e-9  # of the total: it keeps every expected count above zero
 
 
@@ -30,6 +30,8 @@ class Code(NamedTuple):
 
     elements: int
     opens: int
+    most: int
+    """With more positions than this, a segment is not a few ions over a background."""
     by_slot: Floats
     """From index N − j, the share of position j in each slot. The background comes last."""
     by_position: Singles
@@ -51,6 +53,8 @@ class Code(NamedTuple):
     """The evidence of an ion without background, over its Gaussian approximation."""
     adjacent: float
     """The evidence needed by a position that adjoins an ion, and may be the same peak."""
+    is_coarse: bool
+    """Whether an element has so few scans that a peak spans several."""
 
     @classmethod
     def of(cls, encoding: Encoding, phases: int) -> Self:
@@ -63,6 +67,7 @@ class Code(NamedTuple):
         return cls(
             elements,
             opens,
+            min(elements // 2, 16 + elements // 5, 160),
             np.append(shares[forwards], flat),
             shares[-forwards].astype(np.float32),
             flat,
@@ -74,6 +79,7 @@ class Code(NamedTuple):
             likely / nats,
             2 * nats / math.expm1(nats),
             0.5 * min(phases, 6),
+            phases < 3,
         )
 
 
@@ -91,6 +97,7 @@ class Mixture(NamedTuple):
     expected: Floats
     ratio: Floats
     scratch: Floats
+    """Rows that any step may overwrite, as it may the three arrays below."""
     sums: Singles
     filled: NDArray[Any]
     hessian: Floats
@@ -98,10 +105,12 @@ class Mixture(NamedTuple):
     @classmethod
     def empty(cls, code: Code) -> Self:
         counts, ions, prior, gain, expected, ratio = np.zeros((6, len(code.flat) + 16))
-        width, most = len(code.flat), min(code.elements + 1, _NEWTON_SIZE)
+        width, most = len(code.flat), code.most + 1
+        position = np.zeros(width + 2, np.int64)
+        position[0] = -width  # which finds the background in `by_slot`
         return cls(
             counts[:width],
-            np.full(width + 1, -width),  # which finds the background in `by_slot`
+            position,
             ions,
             prior,
             gain,
@@ -115,7 +124,7 @@ class Mixture(NamedTuple):
 
 
 @step
-def _dot(a: Floats, b: Floats) -> float:
+def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
         total += a[i] * b[i]
@@ -127,7 +136,7 @@ def solve_exactly(code: Code, mix: Mixture, total: float) -> int:
     """If the inverse is nowhere negative, it is the maximum. Returns 0 components if not."""
     size, rounding = 1, 2e-7 * total  # the input may have been float32
     for j in range(code.elements):
-        ions = _dot(mix.counts, code.inverse[code.elements - j :])
+        ions = dot(mix.counts, code.inverse[code.elements - j :])
         if ions < -rounding:
             return 0
         if ions > rounding:
@@ -150,44 +159,64 @@ def weigh(code: Code, mix: Mixture, size: int) -> None:
     for i in range(len(ratio)):
         ratio[i] = counts[i] / expected[i]
     for c in range(size):
-        mix.gain[c] = _dot(ratio, code.by_slot[code.elements - mix.position[c] :])
+        mix.gain[c] = dot(ratio, code.by_slot[code.elements - mix.position[c] :])
 
 
-@step
+@inlined
 def fit(code: Code, mix: Mixture, size: int, total: float) -> None:
     """Maximise the likelihood over the components that there are, from the present `ions`."""
     if size > 2:
         _iterate(code, mix, size, total)
-        return
-    mix.ions[0], mix.gain[0], mix.gain[1] = total, 1.0, 1.0
-    if size == 2:
-        # The closed slots of a lone ion hold only background.
-        counts, shares, outside = mix.counts, code.by_slot[code.elements - mix.position[1] :], 0.0
-        for i in range(len(counts)):
-            outside += counts[i] * (shares[i] == 0)
-        mix.ions[0] = max(outside * code.elements / (code.elements - code.opens), _FLOOR * total)
-        mix.ions[1] = max(total - mix.ions[0], _FLOOR * total)
+    elif size == 2:
+        fit_lone(code, mix, total)
+    else:
+        mix.ions[0], mix.gain[0] = total, 1.0
+
+
+@step
+def fit_lone(code: Code, mix: Mixture, total: float) -> None:
+    """The closed slots of a lone ion hold only background."""
+    counts, shares, outside = mix.counts, code.by_slot[code.elements - mix.position[1] :], 0.0
+    for i in range(len(counts)):
+        outside += counts[i] * (shares[i] == 0)
+    background = outside * code.elements / max(code.elements - code.opens, 1)
+    mix.ions[0], mix.gain[0] = max(background, _FLOOR * total), 1.0
+    mix.ions[1], mix.gain[1] = max(total - background, _FLOOR * total), 1.0
 
 
 @routine
 def _iterate(code: Code, mix: Mixture, size: int, total: float) -> None:
     ions, floor = mix.ions, _FLOOR * total
-    turns = 40 if size <= _NEWTON_SIZE else 200
     is_done = False
-    for turn in range(turns + 1):
+    for turn in range(_TURNS + 1):
         weigh(code, mix, size)
-        # A Richardson-Lucy step is safe from anywhere, and Newton's is fast from nearby.
-        if is_done or turn == turns:
+        if is_done or turn == _TURNS:
             break
-        if turn % 4 and size <= _NEWTON_SIZE:
+        # A Richardson-Lucy step is safe from anywhere, and Newton's is fast from nearby.
+        if turn % 4:
             is_done = _newton_step(code, mix, size, floor) < 0.05
         else:
             for c in range(size):
                 ions[c] = max(ions[c] * mix.gain[c] + mix.prior[c], floor)
-            is_done = total < 8
+            is_done = total < 8  # so few counts say little that the prior does not
 
 
-@step
+@inlined
+def fit_everything(code: Code, mix: Mixture, total: float) -> int:
+    """Richardson-Lucy over all positions, from the inverse, which is nearly right for a crowd."""
+    n = code.elements
+    mix.ions[0] = _FLOOR * total
+    for j in range(n):
+        mix.position[j + 1] = j
+        mix.ions[j + 1] = max(dot(mix.counts, code.inverse[n - j :]), 0.01 * total / n)
+    for _ in range(8 + 2000 // max(n, 20)):
+        weigh(code, mix, n + 1)
+        for c in range(1, n + 1):
+            mix.ions[c] *= mix.gain[c]
+    return n + 1
+
+
+@inlined
 def _newton_step(code: Code, mix: Mixture, size: int, floor: float) -> float:
     """Returns twice the log-likelihood that the step should gain."""
     system, ions = mix.hessian, mix.ions
@@ -199,7 +228,7 @@ def _newton_step(code: Code, mix: Mixture, size: int, floor: float) -> float:
         for i in range(len(weighted)):
             weighted[i] = curvature[i] * shares[i]
         for d in range(c, size):
-            system[c, d] = _dot(weighted, code.by_slot[code.elements - mix.position[d] :])
+            system[c, d] = dot(weighted, code.by_slot[code.elements - mix.position[d] :])
         pull = mix.prior[c] / ions[c]
         system[c, size] = slope[c] = mix.gain[c] + pull - 1
         # A falling component is made to land on zero, not beyond it (Coleman and Li's scaling).
@@ -222,7 +251,7 @@ def _newton_step(code: Code, mix: Mixture, size: int, floor: float) -> float:
 
 @routine
 def search(code: Code, mix: Mixture, size: int, total: float, stray_limit: float) -> int:
-    """Add positions to a fitted mixture until the counts demand no more.
+    """Add positions to a fitted mixture until the counts demand no more; 0 if they demand too many.
 
     Background of more than `stray_limit` ions is more than the frame's stray counts explain.
     """
@@ -232,13 +261,15 @@ def search(code: Code, mix: Mixture, size: int, total: float, stray_limit: float
         # A missing ion shows as background, or in χ² if two others cover all its slots.
         fewest = code.fewest_likely if is_lenient else code.fewest_sure
         if background < min(size, 2) * fewest and (
-            size <= 2 or total < 3 * fewest or _dot(mix.counts, mix.ratio) - total < code.elements
+            size <= 2 or total < 3 * fewest or dot(mix.counts, mix.ratio) - total < code.elements
         ):
             break
         _score(code, mix, size)
         grown = _add_positions(code, mix, size, total, code.likely if is_lenient else code.sure)
         if grown == size:
             break
+        if grown > code.most + 1:
+            return 0
         fit(code, mix, grown, total)
         size, before = _drop_refuted(mix, grown), size
         if size <= before and is_lenient:
@@ -251,18 +282,27 @@ def _add_positions(code: Code, mix: Mixture, size: int, total: float, needed: fl
     evidence, estimate, n = mix.scratch[0], mix.scratch[1], code.elements
     for c in range(1, size):
         evidence[mix.position[c]] = 0.0
-    best = 0.0
+    best, likely = 0.0, 0
     for j in range(n):
         best = max(best, evidence[j])
+        likely += evidence[j] >= code.likely
+    if best >= code.sure:
+        needed = max(_TIED * best, code.sure)
+    elif likely >= 3 and mix.ions[0] >= _FEW_IONS:
+        needed = code.likely  # chance gives one such position now and then, but not a crowd
+    else:
+        needed = max(needed, best - 0.5)
     grown = size
     if best >= needed:
-        needed = max(_TIED * best, code.sure) if best >= code.sure else best - 0.5
         for j in range(n):
             if evidence[j] >= needed:
                 mix.position[grown] = j
                 grown += 1
-        if best < code.sure and grown > size + 1:
-            grown = size  # a few counts that fit several positions
+    if best < code.sure and mix.ions[0] < _FEW_IONS and grown > size + 1:
+        grown = size  # a few counts that fit several positions
+    if grown == size and code.is_coarse:
+        mix.position[grown] = _widest_peak(evidence[:n], code.sure)
+        grown += mix.position[grown] >= 0
     if grown == size:
         for c in range(1, size):
             for side in range(-1, 2, 2):
@@ -278,7 +318,7 @@ def _add_positions(code: Code, mix: Mixture, size: int, total: float, needed: fl
     return grown
 
 
-@step
+@inlined
 def _score(code: Code, mix: Mixture, size: int) -> None:
     """Rao's score test of every position: its evidence and its ions, in the first scratch rows."""
     n, width = code.elements, len(mix.counts)
@@ -290,8 +330,9 @@ def _score(code: Code, mix: Mixture, size: int) -> None:
             mix.ratio[i] = mix.counts[i] * scale
     elif size == 2:
         weigh(code, mix, size)
-    # One or two large values fit half of all positions, so they count as no more than the next.
-    cap = _largest(mix.ratio, min(2, code.opens // 4))
+    # One or two large values fit half of all positions, so they count as no more than the next,
+    # unless there is a crowd already, and ions may indeed be in half of all positions.
+    cap = _largest(mix.ratio, min(2, code.opens // 4) if size <= 8 else 0)
     ratios, weights = _correlate(mix.ratio[:n], cap, code.by_position, mix.filled, sums), 0.0
     # What more background could do as well is no evidence, so it is projected out.
     if size == 1:
@@ -318,6 +359,18 @@ def _score(code: Code, mix: Mixture, size: int) -> None:
     for j in range(width):
         purity = min(estimate[j] / background, 1.0)
         evidence[j] = gain[j] * estimate[j] / 2 * min(skew, 1 + (skew - 1) * purity**4)
+
+
+@step
+def _widest_peak(evidence: Floats, needed: float) -> int:
+    """The middle of the three neighbouring positions with most evidence together, or −1."""
+    middle = -1
+    for j in range(len(evidence)):
+        before, own, after = evidence[j - 2], evidence[j - 1], evidence[j]
+        together = (math.sqrt(before) + math.sqrt(own) + math.sqrt(after)) ** 2 / 3
+        if together > needed and own > 0:
+            middle, needed = (j - 1) % len(evidence), together
+    return middle
 
 
 @step

@@ -11,14 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.decoding.compiled import Floats, inlined, loop, step
+from acqd.decoding.compiled import Floats, inlined, loop, step, wide
 from acqd.decoding.encoding import Encoding
 from acqd.decoding.flanks import FEWEST_PHASES, level_flanks
-from acqd.decoding.mixture import Code, Mixture, fit, search, solve_exactly
+from acqd.decoding.mixture import (
+    Code,
+    Mixture,
+    dot,
+    fit,
+    fit_everything,
+    fit_lone,
+    search,
+    solve_exactly,
+)
 from acqd.decoding.strips import LANES, Strips, collect, has_room, write
 from acqd.decoding.survey import Strays
 
 _PRIOR_IONS = 2.0  # what a window's proportions weigh against the counts of one of its segments
+_PLAIN = 4.0  # ions that make up for one of background, when an ion is taken without a search
 _LEAST_IONS = 0.02  # less than this is not worth a point in the result
 
 _TILE = np.dtype([("total", "f8"), ("squares", "f8"), ("points", "i8"), ("end", "i8")])
@@ -29,12 +39,13 @@ class _Window(NamedTuple):
     pooled: Floats
     """Tiles × slots, summed over three strips. Tile t is row t + 1."""
     tiles: NDArray[Any]
-    """The tallies of the last four strips' tiles, in the same rows."""
+    """The tallies of the last four strips' tiles, in the same rows. Strip s is at s mod 4."""
     cells: NDArray[Any]
     """The tallies of one strip's segments. `outside` is in the closed slots of the first ion."""
     position: NDArray[np.int64]
     share: Floats
     """Of the window's counts, for each component."""
+    segments: float
 
 
 def solve(strips: Strips, encoding: Encoding, strays: Strays) -> Any:
@@ -46,9 +57,9 @@ def solve(strips: Strips, encoding: Encoding, strays: Strays) -> Any:
         np.zeros(LANES * strips.phases, _CELL),
         mix.position.copy(),
         mix.ions.copy(),
+        min(3 * LANES, strips.bins) * strips.phases * min(3 / strips.tiles, 1.0),
     )
-    segments = min(3 * LANES, strips.bins) * strips.phases * min(3 / strips.tiles, 1)
-    background = strays.per_segment * segments
+    background = strays.per_segment * window.segments
     # An ion that can be told from the background by its pattern also stands out by its total.
     least = max(code.fewest_likely, background + 2.5 * math.sqrt(background))
     limits = strays.ion, float(least), background + 5 * math.sqrt(background)
@@ -71,7 +82,7 @@ def _solve(
     out: NDArray[Any],
 ) -> tuple[int, int]:
     start, tallies, count = strips.start, window.tiles, len(strips.total)
-    written, tallied = np.int64(0), -2
+    written, tallied = wide(0), -2
     full = max(code.opens, stray_limit)  # points that may be an exact pattern, however faint
     for s in range(strip, count):
         below, above = max(s - 1, 0), min(s + 2, count)
@@ -92,7 +103,7 @@ def _solve(
             tallies[(s + 1) & 3],
             s + 1,
         )
-        is_pooled, end = False, np.int64(start[s])
+        is_pooled, end = False, wide(start[s])
         for tile in range(strips.tiles):
             filled = own[tile + 1]["points"]
             end += filled
@@ -111,7 +122,17 @@ def _solve(
             if size > 1 or ions >= min(code.fewest_sure, code.opens):
                 points = strips.points[end - filled : end]
                 written = _count_ions(
-                    points, code, mix, window, size, ion, strips.phases, s * LANES, out, written
+                    points,
+                    code,
+                    mix,
+                    window,
+                    size,
+                    total,
+                    ion,
+                    strips.phases,
+                    s * LANES,
+                    out,
+                    written,
                 )
     return count, written
 
@@ -181,14 +202,23 @@ def _find_ions(
 ) -> int:
     """Search a tile's window, and leave its components in `window`."""
     total = _read_window(window.pooled, tile, ion, mix.counts)
-    size, window.share[0] = np.int64(1), 1.0
-    if total >= code.fewest_likely:
-        mix.ions[0], mix.prior[0], mix.gain[0] = total, 0.0, 1.0
+    size, window.share[0] = wide(1), 1.0
+    if total < code.fewest_likely:
+        return size
+    # Most windows hold the ion that the last one did, and then there is nothing to search for.
+    mix.position[1], mix.prior[0], mix.prior[1] = window.position[1], 0.0, 0.0
+    fit_lone(code, mix, total)
+    is_spread = total * total >= min(code.opens / 2, code.fewest_sure) * dot(mix.counts, mix.counts)
+    if is_spread and mix.ions[0] * _PLAIN < total - code.fewest_sure:
+        size = 2
+    else:
+        mix.ions[0] = total
+    if size == 1 or mix.ions[0] >= 2 * code.fewest_likely:
         size = search(code, mix, size, total, stray_limit)
-        for c in range(size):
-            window.position[c] = mix.position[c]
-            window.share[c] = mix.ions[c] * mix.gain[c] / total
-    return size
+    for c in range(size):
+        window.position[c] = mix.position[c]
+        window.share[c] = mix.ions[c] * mix.gain[c] / total
+    return max(size, 1)
 
 
 @inlined
@@ -198,17 +228,18 @@ def _count_ions(
     mix: Mixture,
     window: _Window,
     size: int,
+    pooled: float,
     ion: float,
     phases: int,
     first_bin: int,
     out: NDArray[Any],
     written: int,
 ) -> int:
-    """Decode the segments of one tile."""
+    """Decode the segments of one tile, whose window holds the intensity `pooled`."""
     cells, n, opens, end = window.cells, code.elements, code.opens, 0
     _tally_cells(points, code.by_slot[n - window.position[1] :], size > 1, cells)
     while end < len(points):
-        phase, first = np.int64(points[end]["cell"] // LANES), end
+        phase, first = wide(points[end]["cell"] // LANES), end
         for cell in range(phase * LANES, (phase + 1) * LANES):
             end += cells[cell]["points"]
         for cell in range(phase * LANES, (phase + 1) * LANES):
@@ -225,13 +256,14 @@ def _count_ions(
                 found = solve_exactly(code, mix, total / unit) if is_full else 0
                 is_exact = found > 0
                 if not is_exact and not is_simple:
-                    found = _fit_segment(code, mix, window, size, total / unit)
+                    background = window.share[0] * pooled / window.segments / unit
+                    found = _fit_segment(code, mix, window, size, total / unit, background)
             if not found and size == 2:
                 # A lone ion: its closed slots tell how much in its open ones is background.
                 inside, prior = total - outside, 0.0 if is_full else _PRIOR_IONS * unit
                 closed = prior * window.share[0] * (n - opens) / n
                 level = (outside + closed) / (inside + prior - closed)
-                mix.ions[1] = inside * (1 - level * opens / (n - opens)) / unit
+                mix.ions[1] = inside * (1 - level * opens / max(n - opens, 1)) / unit
                 found, mix.position[1] = 2, window.position[1]
             for c in range(1, found):
                 if is_exact or mix.ions[c] > _LEAST_IONS:
@@ -260,28 +292,23 @@ def _read_segment(points: NDArray[Any], cell: int, unit: float, counts: Floats) 
 
 
 @inlined
-def _fit_segment(code: Code, mix: Mixture, window: _Window, size: int, total: float) -> int:
+def _fit_segment(
+    code: Code, mix: Mixture, window: _Window, size: int, total: float, background: float
+) -> int:
     """Share `mix.counts` among the window's components, and any that only this segment shows."""
     for c in range(size):
         mix.position[c], mix.prior[c] = window.position[c], _PRIOR_IONS * window.share[c]
         mix.ions[c] = total * (window.share[c] + 1e-3)
     fit(code, mix, size, total)
     size, occupied = search(code, mix, size, total, math.inf), 0
+    if not size:
+        return fit_everything(code, mix, total)
     for c in range(size):
         mix.ions[c] *= mix.gain[c]
         occupied += c > 0 and mix.ions[c] > 1
-    if 2 * occupied > code.elements:
-        _spread_background(mix.position, mix.ions, size, mix.expected[: code.elements])
-        size = code.elements + 1
+    # A crowd leaves few closed slots to measure the background in, and noise can only raise it.
+    excess = mix.ions[0] - background
+    if occupied >= 4 and 0 < excess < min(2 * math.sqrt(occupied * total), total / 3):
+        for c in range(1, size):
+            mix.ions[c] *= 1 + excess / (total - mix.ions[0])
     return size
-
-
-@step
-def _spread_background(position: NDArray[np.int64], ions: Floats, size: int, work: Floats) -> None:
-    """Where most positions hold ions, a flat background is just ions in all of them."""
-    for j in range(len(work)):
-        work[j] = ions[0] / len(work)
-    for c in range(1, size):
-        work[position[c]] += ions[c]
-    for j in range(len(work)):
-        position[j + 1], ions[j + 1] = j, work[j]

@@ -72,7 +72,7 @@ def _from_text(spec: str) -> Bits:
             "nor a name such as maximal-7 or legendre-127"
         )
     _check_length(len(digits))
-    return (np.frombuffer(digits.encode(), np.uint8) == ord("1")).astype(np.uint8)
+    return np.frombuffer(digits.encode(), np.uint8) - np.uint8(ord("0"))
 
 
 def _from_array(spec: ArrayLike) -> Bits:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from acqd.decoding.compiled import Floats, Indices, loop, step
+from acqd.decoding.compiled import Floats, Indices, loop, step, unsigned
 
 LANES = 4
 _BLOCK_POINTS = 2**15
@@ -35,14 +35,16 @@ class Strips(NamedTuple):
 
 def split(frame: Any, elements: int) -> Strips:
     """Regroup a csr array that stores no duplicates and no zeros."""
-    indptr, indices = (np.require(part, np.int32, "CW") for part in (frame.indptr, frame.indices))
+    indptr, indices = (
+        np.require(part, np.int32, ["C", "W"]) for part in (frame.indptr, frame.indices)
+    )
     phases, bins = frame.shape[0] // elements, frame.shape[1]
     # Instruments with more scans to an element have more to a peak, but not in proportion.
     tiles = 1 if phases < 3 else max(3, round(1.6 * phases**0.5))
     count = -(-bins // LANES)
     start, total = np.zeros(count + 2, np.int32), np.zeros(count)
     points = np.empty(indptr[-1], _RAW)
-    values, unread = np.require(frame.data, np.float64, "CW"), indptr[:-1].copy()
+    values, unread = np.require(frame.data, np.float64, ["C", "W"]), indptr[:-1].copy()
     _sort(indptr, indices, values, unread, phases, tiles, start[1:], total, points)
     return Strips(elements, phases, tiles, bins, start[:-1], total, points)
 
@@ -59,9 +61,9 @@ def _sort(
     total: Floats,
     points: NDArray[Any],
 ) -> None:
-    """A counting sort. Unsigned indices spare the check for negative ones."""
+    """A counting sort."""
     for at in range(len(points)):
-        cursor[np.uint32(indices[at]) // LANES + 1] += 1
+        cursor[unsigned(indices[at]) // LANES + 1] += 1
     for s in range(len(total)):
         cursor[s + 1] += cursor[s]
     # A block of strips at a time, so that the writes stay in the processor's cache.
@@ -77,14 +79,14 @@ def _sort(
             tile = phase * tiles // phases
             for slot in range(len(unread) // phases):
                 scan = slot * phases + phase
-                at, end = np.uint32(unread[scan]), np.uint32(indptr[scan + 1])
+                at, end = unsigned(unread[scan]), unsigned(indptr[scan + 1])
                 while at < end and indices[at] < beyond * LANES:
-                    column, value = np.uint32(indices[at]), values[at]
-                    point = points[np.uint32(cursor[np.uint32(column // LANES)])]
-                    cursor[np.uint32(column // LANES)] += 1
+                    column, value = unsigned(indices[at]), values[at]
+                    point = points[unsigned(cursor[unsigned(column // LANES)])]
+                    cursor[unsigned(column // LANES)] += 1
                     point["value"], point["cell"] = value, phase * LANES + column % LANES
                     point["slot"], point["tile"] = slot, tile
-                    at += np.uint32(1)
+                    at += unsigned(1)
                 unread[scan] = at
         for s in range(first, beyond):
             intensity = 0.0

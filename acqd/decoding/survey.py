@@ -72,16 +72,16 @@ def strongest_segments(strips: Strips, count: int, ceiling: float = np.inf) -> F
     if len(chosen) > count:
         chosen = chosen[np.argpartition(strips.total[chosen], -count)[-count:]]
     each = min(max(4, count // max(len(chosen), 1)), LANES * strips.phases)
-    segments = np.zeros((len(chosen), each, strips.elements))
+    by_strip = np.zeros((len(chosen), each, strips.elements))
     _strongest(
         strips.start,
         strips.points,
         chosen,
         float(ceiling),
         np.zeros(LANES * strips.phases),
-        segments,
+        by_strip,
     )
-    segments = segments.reshape(-1, strips.elements)
+    segments = by_strip.reshape(-1, strips.elements)
     totals = segments.sum(axis=1)
     return segments[np.argsort(-totals, kind="stable")[: min(count, np.count_nonzero(totals))]]
 

@@ -138,3 +138,16 @@ def test_a_long_faint_tail_loses_its_noise_and_keeps_its_ions():
     decoded = demultiplex(counted(ions, background=0.05, bits=bits), bits)
     assert decoded[1050:1105].mean() == pytest.approx(30, rel=0.08)
     assert decoded[1050:1105].std() < 0.3 * np.sqrt(30)
+
+
+@pytest.mark.parametrize("crowd", [12, 30, 100])
+def test_crowded_segments_keep_all_their_ions(crowd):
+    rng, ions = np.random.default_rng(crowd), np.zeros((127 * 4, 30))
+    for column in ions.T:
+        column[4 * rng.choice(127, crowd, replace=False) + rng.integers(4)] = 1e5
+    assert demultiplex(counted(ions), BITS) == pytest.approx(ions, abs=1.5e4)
+
+
+def test_weak_peaks_that_span_several_elements_are_found():
+    ions = sum(peak((127, 1000), 50, column, 150, scans_sigma=1) for column in range(20, 1000, 41))
+    assert demultiplex(counted(ions), BITS)[46:55].sum() == pytest.approx(ions.sum(), rel=0.15)
