@@ -18,6 +18,7 @@ from acqd.view.totals import Totals
 KEPT_PREVIEWS = 20
 
 _STATUS_INTERVAL_S = 0.3
+_SILENCE_S = 2.5
 _RETRY_S = 0.5
 
 
@@ -52,14 +53,17 @@ class Watcher:
         self.problem = ""
         self.run: SeenRun | None = None
         self._client = connect()
+        self._client.timeout_s = _SILENCE_S
         self._closing = threading.Event()
-        threading.Thread(target=self._watch, name="watcher", daemon=True).start()
+        self._thread = threading.Thread(target=self._watch, name="watcher", daemon=True)
 
     def __enter__(self) -> Self:
+        self._thread.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._closing.set()
+        self._thread.join()  # or the interpreter's exit closes its sockets under it
 
     def _watch(self) -> None:
         with self._client:
