@@ -100,7 +100,7 @@ def test_peaks_of_a_few_dozen_ions_are_found():
 
 
 def test_dark_counts_alone_give_no_peaks():
-    intensities, header = scan([], around([1, 5]), {"detector.tof.dark_counts_per_s": 2e5})
+    intensities, header = scan([], around([1, 5]), {"detector.tof.dark_counts_per_s": 1e6})
     assert find_overtone_peaks(intensities, header) == []
     assert find_overtone_peaks(csr_array(intensities.shape), header) == []
 

@@ -43,7 +43,7 @@ def find_overtone_peaks(
 
     Peaks below `threshold` times the largest area are left out. `mass_da` and `charge` stand in
     where isotopes do not give them. With `rates`, the peaks of a conformer that changes shape
-    carry its rate, taken as irreversible; that fit takes about a second for each ion.
+    carry its rate, taken as irreversible; that fit takes some seconds for each ion.
     """
     check_threshold(threshold)
     ions = _find_ions(intensities, header, threshold, mass_da, charge)
@@ -177,7 +177,12 @@ def _find_ions(
 def _envelopes(frame: "csc_array[Any]", axes: Axes, threshold: float) -> Iterator[Envelope]:
     """The isotope envelopes of the whole scan's mass spectrum, strongest first."""
     spectrum = np.asarray(frame.sum(axis=0))
-    lines = find_lines(spectrum, line_sigma(spectrum))
+    dark_per_bin = np.minimum(spectrum, np.quantile(spectrum, 0.95)).mean()
+    lines = [
+        line
+        for line in find_lines(spectrum, line_sigma(spectrum))
+        if line.area > (dark := dark_per_bin * (line.stop - line.start)) + 4 * np.sqrt(dark)
+    ]
     lines = sorted(lines, key=lambda line: -line.area)[:_MOST_LINES]
     least = max(_FEWEST_COUNTS, threshold * lines[0].area / 10) if lines else 0.0
     while lines and lines[0].area >= least:

@@ -57,7 +57,7 @@ def fit_kinetics(
     reversible: bool,
 ) -> Kinetics:
     """Start with a stable conformer at each fundamental. Keep the changes that the data need."""
-    fit = _Fit(scan, geometry, spread)
+    fit = _Fit(scan.thinned(), geometry, spread)
     mixture = [Species(fundamental_hz) for fundamental_hz in fundamentals_hz]
     mixture = [mixture[i] for i in np.argsort(-fit.solve(mixture)[0])[:_MOST_CONFORMERS]]
     mixture = fit.refine_all(mixture)

@@ -3,6 +3,7 @@
 A scan may have uneven steps and holes, and is often more peak than baseline.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -74,6 +75,12 @@ class Scan:
             for peak in _find(self.frequency_hz[rows], self.counts[rows])
         ]
 
+    def thinned(self) -> Self:
+        """With only a few of the frequencies at which no ions got through, for a quicker fit."""
+        kept = ndimage.binary_dilation(self.counts > _highest_background(self.counts), iterations=2)
+        kept[::5] = True
+        return type(self)(self.frequency_hz[kept], self.counts[kept])
+
     def baseline(self, resonances: list[Resonance]) -> tuple[float, float]:
         """The mean and standard deviation of the counts where no ions get through."""
         quiet = np.ones(len(self.counts), np.bool_)
@@ -81,16 +88,21 @@ class Scan:
             quiet &= np.abs(self.frequency_hz - peak.frequency_hz) > 1.5 * peak.fwhm_hz
         if not quiet.any():
             return 0.0, 0.0
-        # Ions that change shape on the way fill the space between two peaks.
-        low = np.quantile(self.counts[quiet], 0.25)
-        counts = self.counts[quiet & (self.counts <= low + 5 * np.sqrt(low + 1))]
+        counts = self.counts[quiet & (self.counts <= _highest_background(self.counts[quiet]))]
         return float(counts.mean()), float(counts.std())
+
+
+def _highest_background(counts: Trace) -> float:
+    # Ions that change shape on the way fill the space between two peaks, so no median will do.
+    low = float(np.quantile(counts, 0.25))
+    return low + 5 * math.sqrt(low + 1)
 
 
 def _tops(counts: Trace, variance_per_count: float) -> dict[int, range]:
     """The maxima that stand clear of shot noise, each with the points above its half height."""
     # Equal maxima would each count as the highest, so a faint slope breaks ties.
-    tops, found = signal.find_peaks(counts * np.linspace(1, 1 + 1e-9, len(counts)), width=0)
+    tilted = counts * np.linspace(1, 1 + 1e-9, len(counts))
+    tops, found = signal.find_peaks(tilted, prominence=0, width=0)
     rise = found["prominences"]
     shot_noise = np.sqrt(variance_per_count * (2 * counts[tops] - rise + 2))
     clear = rise >= np.maximum(_DETECTION_SIGMAS * shot_noise, _LEAST_DIP * counts[tops])
