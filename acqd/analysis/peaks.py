@@ -87,6 +87,8 @@ def _frame_peaks(
     calibrated = axes.bin_ns is not None and axes.mz_slope_per_us is not None
     for ion in find_ions(frame, axes, threshold):
         noise = ion.noise if window is None else float(ion.profile[window].std())
+        if noise**2 * len(ion.profile if window is None else window) < 1:
+            noise = 0.0  # less than a single count makes: only a decoder's fractions are left
         clipped_rows: Trace | None = None
         if clipped is not None:
             clipped_rows = np.asarray(clipped[:, ion.envelope.bins].sum(axis=1))
