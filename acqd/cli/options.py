@@ -13,9 +13,14 @@ __all__ = [
     "ConfigName",
     "Control",
     "DaemonKey",
+    "Decoder",
     "Force",
+    "Frames",
+    "InputFile",
     "Key",
     "Overrides",
+    "Sequence",
+    "Weights",
     "Workers",
 ]
 
@@ -39,3 +44,29 @@ DaemonKey = Annotated[
 Workers = Annotated[int, typer.Option(min=0, max=256, help="Local worker processes.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+InputFile = Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")]
+Frames = Annotated[
+    str | None, typer.Option(metavar="LIST", help="Take only these frames, as in 1,5-9,20-.")
+]
+Sequence = Annotated[
+    str | None,
+    typer.Option(
+        metavar="BITS",
+        help="Bits, maximal-7, legendre-127 or a file. Needed where the input names none.",
+    ),
+]
+Decoder = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="inverse, validated or poisson. By default the run's own, or else poisson for "
+        "counts and inverse for signed signals.",
+    ),
+]
+Weights = Annotated[
+    str | None,
+    typer.Option(
+        metavar="auto|LIST",
+        help="Packet sizes: auto to estimate them, equal, one number for each 1, or a file.",
+    ),
+]

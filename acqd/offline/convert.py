@@ -1,24 +1,23 @@
 """Makes one file of another: `demux` decodes its raw frames, and `export` copies what it holds."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from acqd.errors import InputError
 from acqd.frame import Frame, Result
 from acqd.header import Header
 from acqd.methods import parse_method
-from acqd.runs import Run
+from acqd.offline.options import frames_within
+from acqd.runs import Run, Track
 from acqd.runs.tally import Tally, count_frames, flag_warnings, left_out_warnings
 from acqd.storage.formats import check_output, write_recording
 from acqd.storage.recording import Account, Item
 from acqd.storage.uimf.conditions import Conditions
-
-Track: TypeAlias = Callable[[list[int]], Iterable[int]]
 
 
 @dataclass(frozen=True)
@@ -103,10 +102,9 @@ def fit_to_run(job: Job, run: Run) -> Job:
 
 def choose_frames(run: Run, job: Job) -> tuple[list[int], list[str]]:
     """The frames that a job takes from a run, and warnings about the rest."""
-    numbers = [n for n in run.entries if not job.frames or any(n in span for span in job.frames)]
-    if not numbers:
-        which = "none of the frames asked for" if run.entries else "no frames"
-        raise InputError(f"{run.path} holds {which}")
+    if not run.entries:
+        raise InputError(f"{run.path} holds no frames")
+    numbers = frames_within(run, job.frames) if job.frames else run.frame_numbers
     warnings = []
     if run.verdict is None:
         warnings.append(f"the run is still being acquired: took its frames up to {numbers[-1]}")

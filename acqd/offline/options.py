@@ -7,6 +7,7 @@ from typing import Any, get_args
 
 from acqd.decoding import DecoderName, parse_sequence
 from acqd.errors import FileError, InputError, suggest
+from acqd.runs import Run
 from acqd.storage.traces import read_numbers, read_sequence
 
 
@@ -52,8 +53,8 @@ def frames_option(text: str | None) -> tuple[range, ...] | None:
     if text is None:
         return None
     spans = []
-    for part in text.replace(" ", "").split(","):
-        match = re.fullmatch(r"(\d{1,18})(-(\d{0,18}))?", part)
+    for part in text.split(","):
+        match = re.fullmatch(r"(\d{1,18}) *(- *(\d{0,18}))?", part.strip())
         last = int(match[3] or 10**18 if match[2] else match[1]) if match else 0
         if not match or last < int(match[1]):
             raise InputError(
@@ -61,6 +62,13 @@ def frames_option(text: str | None) -> tuple[range, ...] | None:
             )
         spans.append(range(int(match[1]), last + 1))
     return tuple(spans)
+
+
+def frames_within(run: Run, spans: tuple[range, ...]) -> list[int]:
+    numbers = [number for number in run.entries if any(number in span for span in spans)]
+    if not numbers:
+        raise InputError(f"{run.path} holds none of the frames asked for")
+    return numbers
 
 
 def _names_a_file(text: str) -> bool:

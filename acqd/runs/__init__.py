@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,9 @@ from acqd.storage.formats import open_recording
 from acqd.storage.runfile import FrameEntry
 from acqd.storage.uimf.conditions import Conditions
 
-__all__ = ["Run", "open_run"]
+__all__ = ["Run", "Track", "open_run"]
+
+Track: TypeAlias = Callable[[list[int]], Iterable[int]]
 
 
 def open_run(path: str | os.PathLike[str], *, sequence: Any = None, weights: Any = None) -> "Run":
@@ -44,7 +46,7 @@ class Run:
             bits = parse_sequence(self._decoding["sequence"])
             if not isinstance(self._decoding["sequence"], str):
                 self._decoding["sequence"] = "".join(map(str, bits))
-        self.track: Callable[[list[int]], Iterable[int]] = iter
+        self.track: Track = iter
         """Wraps the frame numbers of a long loop. Replace it to show progress."""
         self._known: dict[int, FrameEntry] = {}
         self._settled = False

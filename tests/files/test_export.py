@@ -123,3 +123,10 @@ def test_export_copies_results_and_does_not_decode_again(acqd, run_file):
         assert (copy.frame_numbers, copy.header.sample) == ([2], SAMPLE)
         assert (copy.decoded(2).intensities != both.decoded(2).intensities).nnz == 0
         assert [entry.result for entry in raw.entries.values()] == [None] * 3
+
+
+def test_a_space_does_not_join_two_frame_numbers(acqd, run_file):
+    refused = acqd("export", run_file, "-o", "out.csv", "--frames", "0 2", fails=True)
+    assert "--frames takes" in refused.stderr
+    acqd("export", run_file, "-o", "out.csv", "--frames", " 1, 3 - ")
+    assert set(read_csv("out.csv")["frame"]) == {1, 3}

@@ -1,7 +1,6 @@
 """`acqd info`, `demux` and `export`."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -9,17 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from acqd.cli.options import AsJson, Force
+from acqd.cli.options import AsJson, Decoder, Force, Frames, InputFile, Sequence, Weights
 from acqd.errors import AcqdError
 
 if TYPE_CHECKING:
-    from acqd.offline.convert import Job, Report, Track
+    from acqd.offline.convert import Job, Report
 
 app = typer.Typer()
 
-Frames = Annotated[
-    str | None, typer.Option(metavar="LIST", help="Take only these frames, as in 1,5-9,20-.")
-]
 Sum = Annotated[
     bool,
     typer.Option("--sum", help="Write a CSV file of the frames' sum. Traces are always summed."),
@@ -35,7 +31,7 @@ class Format(StrEnum):
 
 @app.command()
 def info(
-    file: Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")],
+    file: InputFile,
     as_json: AsJson = False,
 ) -> None:
     """Show what a file holds, and how its run went."""
@@ -65,28 +61,9 @@ def demux(
             "--output", "-o", help="An .acq, .uimf, .csv or .mzML file; for many inputs, a folder."
         ),
     ],
-    sequence: Annotated[
-        str | None,
-        typer.Option(
-            metavar="BITS",
-            help="Bits, maximal-7, legendre-127 or a file. Needed where the input names none.",
-        ),
-    ] = None,
-    decoder: Annotated[
-        str | None,
-        typer.Option(
-            metavar="NAME",
-            help="inverse, validated or poisson. By default the run's own, or else poisson for "
-            "counts and inverse for signed signals.",
-        ),
-    ] = None,
-    weights: Annotated[
-        str | None,
-        typer.Option(
-            metavar="auto|LIST",
-            help="Packet sizes: auto to estimate them, equal, one number for each 1, or a file.",
-        ),
-    ] = None,
+    sequence: Sequence = None,
+    decoder: Decoder = None,
+    weights: Weights = None,
     frames: Frames = None,
     sums: Sum = False,
     to: Annotated[
@@ -106,6 +83,7 @@ def demux(
     force: Force = False,
 ) -> None:
     """Decode multiplexed files. Run it again to resume an interrupted folder."""
+    from acqd.cli.reading import frame_progress
     from acqd.offline import campaign, convert, options, pools
 
     pools.exit_on_sigterm()
@@ -117,7 +95,7 @@ def demux(
     elif scheduler is not None:
         _run_campaign([job], cores, scheduler)
     else:
-        with _frame_progress("decoding") as track:
+        with frame_progress("decoding") as track:
             report = convert.demux(replace(job, threads=cores), track)
         _print_report(job, report)
 
@@ -136,24 +114,14 @@ def export(
     force: Force = False,
 ) -> None:
     """Convert a file to another format, without decoding it again."""
+    from acqd.cli.reading import frame_progress
     from acqd.offline import convert, options, pools
 
     pools.exit_on_sigterm()
     job = convert.Job(source, output, force, options.frames_option(frames), sums=sums)
-    with _frame_progress("exporting") as track:
+    with frame_progress("exporting") as track:
         report = convert.export(job, raw, track)
     _print_report(job, report)
-
-
-@contextmanager
-def _frame_progress(doing: str) -> Iterator["Track"]:
-    from acqd.cli.console import progress_bars
-
-    def track(numbers: list[int]) -> Iterable[int]:
-        return bars.track(numbers, description=doing)
-
-    with progress_bars() as bars:
-        yield track
 
 
 def _print_report(job: "Job", report: "Report") -> None:

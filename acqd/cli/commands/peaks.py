@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from acqd.cli.options import AsJson
+from acqd.cli.options import AsJson, Decoder, Frames, InputFile, Sequence, Weights
 from acqd.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ app = typer.Typer()
 
 @app.command()
 def peaks(
-    file: Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")],
+    file: InputFile,
     as_json: AsJson = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     threshold: Annotated[
@@ -52,18 +52,10 @@ def peaks(
             "(ms or Hz), or at both. May be repeated.",
         ),
     ] = None,
-    frames: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Add up only these frames, as in 1,5-9,20-.")
-    ] = None,
-    sequence: Annotated[
-        str | None, typer.Option(metavar="BITS", help="For an encoded file that does not name it.")
-    ] = None,
-    decoder: Annotated[
-        str | None, typer.Option(metavar="NAME", help="inverse, validated or poisson.")
-    ] = None,
-    weights: Annotated[
-        str | None, typer.Option(metavar="auto|LIST", help="Packet sizes, as for acqd demux.")
-    ] = None,
+    frames: Frames = None,
+    sequence: Sequence = None,
+    decoder: Decoder = None,
+    weights: Weights = None,
     scan_us: Annotated[
         float | None, typer.Option(help="The time between rows, for a file with no time axis.")
     ] = None,
@@ -151,16 +143,10 @@ def _drift_tube(config: str) -> "DriftTube":
 def _read(
     file: Path, frames: str | None, decoding: dict[str, Any]
 ) -> "tuple[Header, Result, Intensities | None]":
-    from acqd.cli.console import progress_bars, warn
-    from acqd.offline.options import frames_option
-    from acqd.runs import Run
+    from acqd.cli.console import warn
+    from acqd.cli.reading import reading
 
-    spans = frames_option(frames)
-    with Run(file, decoding) as run, progress_bars() as bars:
-        run.track = lambda numbers: bars.track(numbers, description="reading")
-        chosen = None
-        if spans is not None:
-            chosen = [n for n in run.frame_numbers if any(n in span for span in spans)]
+    with reading(file, frames, decoding) as (run, chosen):
         numbers, _ = run.summable(chosen)
         result = run.result(frames=chosen)
         header = run.header.model_copy(update={"axes": run.frame_axes(numbers[0])})

@@ -7,15 +7,20 @@ from typing import Annotated
 
 import typer
 
-from acqd.cli.options import DEFAULT_CONTROL, Control, DaemonKey, Force, Key
+from acqd.cli.options import (
+    DEFAULT_CONTROL,
+    Control,
+    DaemonKey,
+    Decoder,
+    Force,
+    Frames,
+    InputFile,
+    Key,
+    Sequence,
+)
 from acqd.errors import InputError, MissingExtraError
 
 app = typer.Typer()
-
-Sequence = Annotated[
-    str | None, typer.Option(metavar="BITS", help="For an encoded file that does not name it.")
-]
-Decoder = Annotated[str | None, typer.Option(metavar="NAME", help="inverse, validated or poisson.")]
 
 
 @app.command()
@@ -69,13 +74,11 @@ def view(
 
 @app.command()
 def plot(
-    file: Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")],
+    file: InputFile,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="A .png file. Default: beside the input.")
     ] = None,
-    frames: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Add up only these frames, as in 1,5-9,20-.")
-    ] = None,
+    frames: Frames = None,
     whole: Annotated[
         bool, typer.Option("--whole", help="Show whole axes, not the part that holds the ions.")
     ] = False,
@@ -84,18 +87,13 @@ def plot(
     force: Force = False,
 ) -> None:
     """Draw the sum of a recording's frames as a PNG, raw beside decoded."""
-    from acqd.cli.console import progress_bars, warn
-    from acqd.offline.options import decoding_options, frames_option
-    from acqd.runs import Run
+    from acqd.cli.console import warn
+    from acqd.cli.reading import reading
+    from acqd.offline.options import decoding_options
     from acqd.view.picture import save_picture
 
-    spans = frames_option(frames)
-    with Run(file, decoding_options(sequence, decoder, None)) as run, progress_bars() as bars:
+    with reading(file, frames, decoding_options(sequence, decoder, None)) as (run, chosen):
         output = output or file.with_suffix(".png")
-        run.track = lambda numbers: bars.track(numbers, description="reading")
-        chosen = None
-        if spans is not None:
-            chosen = [n for n in run.frame_numbers if any(n in span for span in spans)]
         warnings = save_picture(run, output, frames=chosen, whole=whole, force=force)
     for warning in warnings:
         warn(warning)
