@@ -5,12 +5,11 @@ from concurrent.futures import Executor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from acqd.errors import AcqdError, FileError, InputError
-from acqd.offline.convert import Job, Report, choose_frames, demux, demux_account, fit_to_run
+from acqd.offline.convert import Job, Report, demux
 from acqd.offline.pools import dask_pool, local_pool
-from acqd.runs import Run
+from acqd.offline.resume import require_done
 from acqd.storage.formats import WRITERS
 
 _IN_FOLDERS = (".acq", ".uimf", ".csv", ".tsv")
@@ -79,7 +78,7 @@ def run_campaign(
 def attempt(job: Job) -> Outcome:
     try:
         if job.output.exists() and not job.force:
-            _require_done(job)
+            require_done(job)
             return Outcome(job)
         return Outcome(job, demux(job))
     except (AcqdError, OSError) as error:
@@ -114,41 +113,3 @@ def _files(path: Path) -> list[Path]:
     if not found:
         raise FileError(f"{path} holds no files that end in {', '.join(_IN_FOLDERS)}")
     return found
-
-
-def _require_done(job: Job) -> None:
-    """Raises unless the output that is there could be this job's."""
-    with Run(job.source, job.decoding) as run:
-        job = fit_to_run(job, run)
-        numbers = choose_frames(run, job)[0]
-        wanted = demux_account(run, numbers).header
-    if job.output.suffix.lower() in (".acq", ".uimf"):
-        is_done = _contents(job.output) == (wanted.run_id, wanted.method, numbers)
-    else:
-        is_done = _begins_alike(job, numbers[0])
-    if not is_done:
-        raise FileError(
-            f"{job.output} already exists, but was not made from this input with these "
-            "settings; use --force to replace it"
-        )
-
-
-def _contents(path: Path) -> tuple[object, ...]:
-    try:
-        with Run(path) as made:
-            decoded = [number for number, entry in made.entries.items() if entry.result]
-            return made.header.run_id, made.header.method, decoded
-    except FileError as error:
-        raise FileError(f"{error}; use --force to replace it") from error
-
-
-def _begins_alike(job: Job, first: int) -> bool:
-    """acqd reads no settings from CSV or mzML, so their first frame is made again to compare."""
-    frames = job.frames if job.sums else (range(first, first + 1),)
-    with TemporaryDirectory() as folder:
-        sample = replace(job, output=Path(folder, job.output.name), frames=frames)
-        demux(sample)
-        # An mzML file names its run and method before it counts its spectra.
-        start = sample.output.read_bytes().partition(b"<spectrumList")[0]
-    with job.output.open("rb") as file:
-        return file.read(len(start)) == start

@@ -82,6 +82,18 @@ def test_an_output_counts_as_done_only_for_the_same_input_and_settings(run_file,
     assert job.output.read_bytes() == made
 
 
+@pytest.mark.parametrize("suffix", [".acq", ".uimf", ".csv", ".mzML"])
+def test_an_output_counts_as_done_only_with_the_same_frames(tmp_path, suffix):
+    """Frame 2 is empty, so CSV and mzML have no trace of it."""
+    frames = [record(1), record(2, spectrum(0)), record(3), record(4)]
+    source, output = write_run(tmp_path / "run.acq", frames), tmp_path / f"out{suffix}"
+    job = Job(source, output, frames=(range(1, 4),))
+    assert attempt(job).report.frames == 3
+    assert attempt(job).error is None
+    for other in (None, (range(1, 2),), (range(3, 4),)):
+        assert "use --force" in attempt(Job(source, output, frames=other)).error
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
