@@ -69,7 +69,8 @@ def scaling() -> None:
     frames = {
         "A million ions": crowded_frame(10**6),
         "Ten times the bins": crowded_frame(10**6, bins=10 * BINS),
-        "Ten times the ions and species": crowded_frame(10**7, species=2000),
+        "Ten times the ions, species and bins": crowded_frame(10**7, 0, 2000, 10 * BINS),
+        "Ten times the ions and species, which overlap": crowded_frame(10**7, species=2000),
         "A tenth of the ions and species": crowded_frame(10**5, species=20),
         "One frame at 10⁷ events/s": crowded_frame(1_270_000),
     }

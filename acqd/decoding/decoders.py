@@ -140,7 +140,7 @@ def _run(
         strays = survey.measure_strays(grouped, int(bits.sum()), job.largest)
     if checks_fit:
         sample = survey.strongest_segments(grouped, diagnosis.SEGMENTS)
-    # Weights fitted under a wrong sequence would only hide that it is wrong.
+    # Before any weights are fitted, since they could hide a wrong sequence.
     misfits = diagnosis.misfit_warnings(sample, encoding, is_signed)
     if job.fits_weights:
         level = clip_level or _clip_level(job)

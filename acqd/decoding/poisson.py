@@ -21,9 +21,9 @@ from acqd.decoding.mixture import (
     fit,
     fit_everything,
     fit_lone,
-    search,
     solve_exactly,
 )
+from acqd.decoding.search import search
 from acqd.decoding.strips import LANES, Strips, collect, has_room, write
 from acqd.decoding.survey import Strays
 
@@ -46,6 +46,7 @@ class _Window(NamedTuple):
     share: Floats
     """Of the window's counts, for each component."""
     segments: float
+    """How many a window sums."""
 
 
 def solve(strips: Strips, encoding: Encoding, strays: Strays) -> Any:
@@ -81,6 +82,7 @@ def _solve(
     strip: int,
     out: NDArray[Any],
 ) -> tuple[int, int]:
+    """Decode from `strip` on. A window of fewer than `least` ions is not searched."""
     start, tallies, count = strips.start, window.tiles, len(strips.total)
     written, tallied = wide(0), -2
     full = max(code.opens, stray_limit)  # points that may be an exact pattern, however faint
@@ -97,12 +99,8 @@ def _solve(
         for near in range(max(s - 1, tallied + 1), s + 2):
             members = strips.points[start[max(near, 0)] : start[min(near + 1, count)]]
             _tally(members, tallies[near & 3])
-        left, own, right, tallied = (
-            tallies[(s - 1) & 3],
-            tallies[s & 3],
-            tallies[(s + 1) & 3],
-            s + 1,
-        )
+        left, own, right = tallies[(s - 1) & 3], tallies[s & 3], tallies[(s + 1) & 3]
+        tallied = s + 1
         is_pooled, end = False, wide(start[s])
         for tile in range(strips.tiles):
             filled = own[tile + 1]["points"]
@@ -111,6 +109,7 @@ def _solve(
             for row in range(tile, tile + 3):
                 total += left[row]["total"] + own[row]["total"] + right[row]["total"]
                 squares += left[row]["squares"] + own[row]["squares"] + right[row]["squares"]
+            # `|` and `&` make one branch, where `or` and `and` make several unpredictable ones.
             has_ions = (total >= least * ion) | (total * total >= least * squares)
             if not ((filled > 0) & has_ions) | (filled >= full):
                 continue
@@ -296,6 +295,13 @@ def _fit_segment(
     code: Code, mix: Mixture, window: _Window, size: int, total: float, background: float
 ) -> int:
     """Share `mix.counts` among the window's components, and any that only this segment shows."""
+    if total >= code.fewest_sure:
+        # Where peaks overlap, most segments still lie wholly in the slots of one of them.
+        for c in range(1, size):
+            mix.position[1] = window.position[c]
+            fit_lone(code, mix, total)
+            if mix.ions[0] < _LEAST_IONS:
+                return 2
     for c in range(size):
         mix.position[c], mix.prior[c] = window.position[c], _PRIOR_IONS * window.share[c]
         mix.ions[c] = total * (window.share[c] + 1e-3)
