@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -14,6 +13,7 @@ import pytest
 from acqd.config import find_config
 from acqd.hal import DisconnectedError, Flag
 from acqd.hal.registry import load_driver
+from tests.manual import code_blocks, page_text
 
 from ..contract.detector import read_ticks
 from ..contract.tdc import TdcContract
@@ -23,15 +23,15 @@ from ..ni.server import FakeNiServer
 from ..timetagger.fake import EXTRACTION, Tof, assert_true_peaks, merged, tags
 from .board import SERIAL, FakeBoard
 
-PAGE = (Path(__file__).parents[2] / "docs/writing-a-driver.md").read_text("utf-8")
-(DETECTOR_TABLE,) = re.findall(r"```toml\n(\[detector\].*?)```", PAGE, re.DOTALL)
+PAGE = "writing-a-driver.md"
+(DETECTOR_TABLE,) = [text for text in code_blocks(PAGE, "toml") if text.startswith("[detector]")]
 
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
     """Python imports from a wheel, and finds its entry points, as if it were installed."""
     folder = tmp_path_factory.mktemp("lab-tdc")
-    for name, text in re.findall(r"^`(\S+)`:\n\n```\w+\n(.*?)```", PAGE, re.DOTALL | re.MULTILINE):
+    for name, text in re.findall(r"(?ms)^`(\S+)`:\n\n```\w+\n(.*?)```", page_text(PAGE)):
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).write_text(text)
     build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel"]

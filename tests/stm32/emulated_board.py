@@ -6,8 +6,10 @@ import struct
 import numpy as np
 import pytest
 
+from tests.tools import unavailable
+
 from .peripherals import BY_SOFTWARE, POWER_ON, SRAM, SRAM_BYTES, USART3_IRQ, Peripherals
-from .tools import arm_image, unavailable
+from .tools import arm_image
 
 try:
     import unicorn

@@ -7,9 +7,10 @@ import select
 import struct
 import zlib
 from contextlib import closing
-from pathlib import Path
 
 import pytest
+
+from tests.manual import page_text
 
 from .host_board import Core
 from .wire import ARM, IDENTIFY, LOAD, STATUS, STOP, frame, messages, request
@@ -65,7 +66,7 @@ def test_the_codes_mean_what_the_manual_says(core):
 
 
 def test_the_manuals_conversation(core):
-    manual = (Path(__file__).parents[2] / "docs" / "stm32.md").read_text(encoding="utf-8")
+    manual = page_text("stm32.md")
     sent, answered = (
         bytes.fromhex("".join(re.findall(rf"^{who} +(c0[ \da-f]+c0)", manual, re.MULTILINE)))
         for who in ("host", "board")

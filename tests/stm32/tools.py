@@ -8,20 +8,15 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import pytest
+from tests.tools import require_tools, unavailable
 
 FIRMWARE = Path(__file__).parents[2] / "drivers" / "firmware"
-
-
-def unavailable(reason):
-    (pytest.fail if os.environ.get("ACQD_REQUIRE_TOOLS") else pytest.skip)(reason)
 
 
 def require(*tools):
     if os.name != "posix":
         unavailable("the fake STM32 boards need pseudo-terminals")
-    if missing := [tool for tool in tools if not shutil.which(tool)]:
-        unavailable(f"{' and '.join(missing)} must be installed (see docs/stm32.md)")
+    require_tools(*tools)
 
 
 @functools.cache

@@ -6,12 +6,13 @@ from acqd.frame import Frame
 from acqd.header import Axes, Header, Sample
 from acqd.storage.records import FrameRecord
 from acqd.storage.runwriter import RunWriter
+from tests.tools import require_tools
 from tests.view.browser import TOOLS, open_browser
 from tests.view.truth import BINS, IONS, MARKUP, SCANS, SEQUENCE
 
 
 @pytest.fixture(scope="package")
-def chromium(require_tools):
+def chromium():
     require_tools(*TOOLS)
     with open_browser() as browser:
         yield browser
