@@ -1,5 +1,4 @@
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -44,15 +43,3 @@ def acqd_cli():
         return done
 
     return run
-
-
-@pytest.fixture(scope="session")
-def require_tools():
-    """Skips a test whose system tools are missing. CI has them all, so there it fails instead."""
-
-    def require(*programs):
-        if missing := [program for program in programs if not shutil.which(program)]:
-            give_up = pytest.fail if os.environ.get("ACQD_REQUIRE_TOOLS") else pytest.skip
-            give_up(f"install {', '.join(missing)} to run this test")
-
-    return require

@@ -65,10 +65,11 @@ def frames_option(text: str | None) -> tuple[range, ...] | None:
 
 
 def frames_within(run: Run, spans: tuple[range, ...]) -> list[int]:
-    numbers = [number for number in run.entries if any(number in span for span in spans)]
-    if not numbers:
-        raise InputError(f"{run.path} holds none of the frames asked for")
-    return numbers
+    numbers = run.frame_numbers
+    for span in spans:
+        if not any(number in span for number in numbers):
+            raise InputError(f"{run.path} holds none of the frames asked for, from {span.start}")
+    return [number for number in numbers if any(number in span for span in spans)]
 
 
 def _names_a_file(text: str) -> bool:

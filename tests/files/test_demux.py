@@ -138,7 +138,7 @@ def test_acqd_knows_its_own_results(acqd, trace, run_file, output):
         ("run.acq -o out.csv --weights 1,2", "8 positive numbers"),
         ("run.acq -o out.csv --weights heavy", "--weights takes"),
         ("run.acq -o out.csv --frames 3-1", "--frames takes"),
-        ("run.acq -o out.csv --frames 9", "none of the frames"),
+        ("run.acq -o out.csv --frames 1,9", "none of the frames"),
         ("run.acq -o out.xlsx", "must end in"),
         ("run.acq -o nowhere/out.csv", "no folder nowhere"),
         ("run.acq -o trace.csv", "already exists; use --force"),

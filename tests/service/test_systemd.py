@@ -12,6 +12,7 @@ import pytest
 
 from tests.daemons import has_ended, wait_for
 from tests.service.checks import decoded_frames, gate_state, rows, whole_frames
+from tests.tools import require_tools
 
 SYSTEMD = Path(__file__).parents[2] / "systemd"
 UNITS = ["acqd.service", "acqd-worker@1.service"]
@@ -26,7 +27,7 @@ def root(tmp_path_factory):
 
 
 @pytest.fixture
-def analyze(root, tmp_path, require_tools):
+def analyze(root, tmp_path):
     require_tools("systemd-analyze")
     units = shutil.copytree(root / "etc/systemd/system", tmp_path / "units")
     for unit in units.glob("*.service"):  # `verify` wants the program to exist
