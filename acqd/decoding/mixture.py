@@ -20,6 +20,7 @@ _SURE = 5.0
 _LIKELY = 1.5
 
 _TURNS = 40
+_FEWEST_NEGATIVES = 50  # values of an inverse, to measure its noise by
 _FLOOR = 1e-9  # of the total: it keeps every expected count above zero
 
 
@@ -199,14 +200,33 @@ def _iterate(code: Code, mix: Mixture, size: int, total: float) -> None:
             is_done = total < 8  # so few counts say little that the prior does not
 
 
+@step
+def _keep_above(mix: Mixture, elements: int, least: float, total: float) -> int:
+    size, kept = 1, 0.0
+    for c in range(1, elements + 1):
+        if mix.ions[c] > least:
+            mix.position[size], mix.ions[size] = mix.position[c], mix.ions[c]
+            size, kept = size + 1, kept + mix.ions[c]
+    for c in range(1, size):
+        mix.ions[c] *= min(total / kept, 1.0)
+    return size
+
+
 @inlined
 def fit_everything(code: Code, mix: Mixture, total: float) -> int:
     """Richardson-Lucy over all positions, from the inverse, which is nearly right for a crowd."""
     n = code.elements
-    mix.ions[0] = _FLOOR * total
+    negatives, squares = 0, 0.0
     for j in range(n):
-        mix.position[j + 1] = j
-        mix.ions[j + 1] = max(dot(mix.counts, code.inverse[n - j :]), 0.01 * total / n)
+        ions = dot(mix.counts, code.inverse[n - j :])
+        mix.position[j + 1], mix.ions[j + 1] = j, ions
+        negatives, squares = negatives + (ions < 0), squares + min(ions, 0.0) ** 2
+    if negatives >= max(_FEWEST_NEGATIVES, 0.4 * n):
+        # Most positions are empty, so this is no crowd, but more noise than Poisson's.
+        return _keep_above(mix, n, math.sqrt(2 * code.sure * squares / negatives), total)
+    mix.ions[0] = _FLOOR * total
+    for c in range(1, n + 1):
+        mix.ions[c] = max(mix.ions[c], 0.01 * total / n)
     for _ in range(8 + 2000 // max(n, 20)):
         weigh(code, mix, n + 1)
         for c in range(1, n + 1):

@@ -151,3 +151,14 @@ def test_crowded_segments_keep_all_their_ions(crowd):
 def test_weak_peaks_that_span_several_elements_are_found():
     ions = sum(peak((127, 1000), 50, column, 150, scans_sigma=1) for column in range(20, 1000, 41))
     assert demultiplex(counted(ions), BITS)[46:55].sum() == pytest.approx(ions.sum(), rel=0.15)
+
+
+def test_packet_noise_on_a_long_sequence_is_not_spread_as_ions():
+    rng, bits = np.random.default_rng(0), parse_sequence("maximal-13")
+    areas = {900: 1e8, 4500: 3e7, 6500: 2e6}
+    ions = sum(peak((8191, 1), scan, 0, area, 2) for scan, area in areas.items()).ravel()
+    packets = bits * rng.normal(1, 0.08, 8191) / bits.sum()
+    arrivals = np.fft.irfft(np.fft.rfft(ions) * np.fft.rfft(packets), 8191)
+    decoded = demultiplex(rng.poisson(arrivals + 20), bits)
+    assert decoded[890:911].sum() == pytest.approx(1e8, rel=0.05)
+    assert decoded[ions < 1].sum() < 0.05 * ions.sum()
