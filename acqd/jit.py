@@ -1,4 +1,4 @@
-"""The one way that acqd compiles a kernel. Importing this module imports numba, so do it late."""
+"""Compiles a kernel. Importing this module imports numba, so do it late."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast

@@ -10,7 +10,7 @@ from acqd.hal import DeviceIdentity, Tdc, TdcBlock, TdcSettings
 from benchmarks.frames import crowded_frame
 
 _PERIODS = 3
-_SCANS_A_READ = 254
+_SCANS_A_READ = 127
 
 
 class PreparedSettings(TdcSettings):

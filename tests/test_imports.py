@@ -2,8 +2,8 @@ import subprocess
 import sys
 
 
-def test_the_command_line_and_the_client_load_no_numerical_library():
+def test_the_command_line_and_the_client_load_no_heavy_library():
     code = "import sys, acqd.cli, acqd.cli.account; acqd.Client; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "acqd.client" in loaded
-    assert not {"numpy", "numba", "scipy", "matplotlib", "bokeh"} & set(loaded)
+    assert not {"numpy", "numba", "scipy", "pydantic", "rich"} & set(loaded)

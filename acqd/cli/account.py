@@ -30,7 +30,9 @@ def run_bars() -> Iterator[Callable[[Mapping[str, Any]], None]]:
     """Gives a function that shows a run's progress and each of its warnings, once."""
     warned: set[str] = set()
     with progress_bars() as bars:
-        waiting = bars.add_task("starting (a first start compiles the decoder)", total=None)
+        waiting = bars.add_task(
+            "starting (the first time, compiling takes half a minute)", total=None
+        )
         stages = {stage: bars.add_task(stage, visible=False) for stage in ("stored", "decoded")}
 
         def show(run: Mapping[str, Any]) -> None:

@@ -16,7 +16,7 @@ _STYLES = {"ok": "green", "skipped": "dim", "warning": "yellow", "problem": "bol
 @app.command()
 def devices(as_json: AsJson = False) -> None:
     """List the hardware that is attached, and the drivers that cannot look for theirs."""
-    from acqd.cli.console import out, print_json, print_table
+    from acqd.cli.console import print_json, print_table, terminal
     from acqd.service.checkup import survey
 
     found, fields = list(survey()), {"model", "serial", "version", "simulated"}
@@ -40,7 +40,7 @@ def devices(as_json: AsJson = False) -> None:
             drivers_by_error.setdefault(each.error, []).append(each.driver)
     print_table(("driver", "device", "serial", "version"), rows)
     for error, drivers in drivers_by_error.items():
-        out.print(f"\n{', '.join(drivers)}: {error}", soft_wrap=True)
+        terminal().print(f"\n{', '.join(drivers)}: {error}", soft_wrap=True)
 
 
 @app.command()
@@ -53,7 +53,7 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Test a config against the hardware, with the gate closed, and say what to fix."""
-    from acqd.cli.console import out, print_json
+    from acqd.cli.console import print_json, terminal
     from acqd.config import load_config
     from acqd.log import configure_logging
     from acqd.service import checkup
@@ -68,8 +68,8 @@ def check(
     def report(finding: checkup.Finding) -> None:
         findings.append(finding)
         if not as_json:
-            out.print(f"{finding.verdict:<8}", style=_STYLES[finding.verdict], end=" ")
-            out.print(f"{finding.subject:<9} {finding.detail}", soft_wrap=True)
+            terminal().print(f"{finding.verdict:<8}", style=_STYLES[finding.verdict], end=" ")
+            terminal().print(f"{finding.subject:<9} {finding.detail}", soft_wrap=True)
 
     checkup.check(load_config(config, overrides), report, seconds, limits.driver_timeout_s)
     if as_json:

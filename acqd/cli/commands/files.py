@@ -144,7 +144,9 @@ def _run_campaign(jobs: list["Job"], cores: int, scheduler: str | None) -> None:
         for outcome in bars.track(outcomes, len(jobs), description="decoding"):
             if outcome.error is not None:
                 failed.append(outcome.job.source.name)
-                console.err.print(outcome_line(outcome), style="red", soft_wrap=True)
+                console.terminal(stderr=True).print(
+                    outcome_line(outcome), style="red", soft_wrap=True
+                )
                 continue
             print(outcome_line(outcome), flush=True)
             kept += outcome.report is None
