@@ -13,6 +13,9 @@ import structlog
 _CHECK_S = 0.1
 _FALSE_STARTS = 3
 _MAX_PAUSE_S = 30
+# A worker has one core. With the pad, glibc keeps a frame's memory for the next, and does not
+# give it back to be faulted in again.
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_TOP_PAD_": str(2**26)}
 
 log = structlog.get_logger()
 
@@ -70,7 +73,7 @@ class Supervisor:
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             start_new_session=True,
-            env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
+            env={**_ENVIRONMENT, **os.environ},
         ) as process:
             child = self._children[name] = _Child(process)
             try:
