@@ -17,7 +17,7 @@ def holds(actual, expected):
 
 def test_a_recorded_script_of_commands_gets_the_same_answers(daemon):
     """The script is what released clients send and rely on: add to it, and change no line."""
-    for line in Path(__file__).with_name("session.jsonl").read_text().splitlines():
+    for line in Path(__file__).with_name("commands.jsonl").read_text().splitlines():
         step = json.loads(line)
         if "until" in step:
             daemon.until(lambda status, step=step: holds(status, step["until"]))
