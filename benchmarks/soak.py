@@ -92,7 +92,7 @@ def main():
         with serving(folder, "sim-tof", settings) as daemon:
             chance = random.Random(options.seed)
             runs, counts, usage = soak(daemon, options.minutes, longest_frames, chance)
-    print(f"{options.minutes:g} minutes, {runs.total()} runs, {len(runs)} kinds of trouble\n")
+    print(f"{runs.total()} runs, {len(runs)} kinds of trouble\n")
     print_table([f"Frames {key}" for key in counts], [list(counts.values())])
     parts = np.array_split(usage[round(len(usage) * WARM_UP) :], 3)
     medians = np.array([np.median(part, axis=0) for part in parts]).T
