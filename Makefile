@@ -9,9 +9,9 @@ BENCHMARKS ?= decode_speed pipeline answers campaign_memory decode_quality seque
 demo: .venv/.core
 	$(BIN)/acqd demo
 
-# The tests start hundreds of processes, which cached bytecode speeds up, and often wait for them.
+# The tests start hundreds of processes, which cached bytecode speeds up.
 test: .venv/.dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3 --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

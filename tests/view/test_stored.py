@@ -62,7 +62,8 @@ def test_a_stored_run_is_browsed_offline_and_its_names_stay_text(viewer, browser
     strong, weak = IONS
     browser.drag("decoded_map", (weak.drift_ms - 4, 950), (weak.drift_ms + 4, weak.mz + 40))
     until_total(browser, 6 * weak.counts)
-    assert browser.map_total("raw_map") == 6 * weak.counts
+    # The two ranges reach the server one by one, and the raw map follows only that of m/z.
+    browser.until(lambda: browser.map_total("raw_map") == 6 * weak.counts)
     for source, at in (("decoded_spectrum_line", weak.drift_ms), ("mass_spectrum_line", weak.mz)):
         positions, heights = (browser.column(source, key) for key in ("position", "height"))
         assert positions[heights.index(max(heights))] == pytest.approx(at)
