@@ -78,7 +78,7 @@ def test_a_disk_that_stops_taking_writes_costs_only_counted_frames(serve):
 
 @pytest.mark.parametrize("mishap", ["deleted", "moved", "folder deleted"])
 def test_a_run_file_that_is_taken_away_is_rescued(daemon, tmp_path, mishap):
-    daemon.client.start()
+    daemon.client.start(mishap.replace(" ", "-"))  # runs of one second would share a default name
     run = daemon.until_run(frames_stored=2)
     path = Path(run["path"])
     if mishap == "folder deleted":
