@@ -2,7 +2,7 @@
 
 import enum
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
@@ -45,6 +45,18 @@ class Frame:
     flags: Flag = Flag.NONE
 
 
+class Ambiguity(NamedTuple):
+    """A region of a decoded frame whose ions fit the raw data as well at a mirror position."""
+
+    first_scan: int
+    last_scan: int
+    first_bin: int
+    last_bin: int
+    """All four limits are inclusive. A trace has the single bin 0."""
+    mirror_scan: int
+    """The middle of the other place at which the ions could be."""
+
+
 @dataclass(frozen=True)
 class Result:
     """One decoded frame."""
@@ -52,10 +64,15 @@ class Result:
     intensities: Intensities
     decoder: str
     unassigned: float = 0.0
-    """Raw intensity that the decoder could place nowhere."""
+    """Raw intensity that belongs to no drift time: for `poisson`, the flat background."""
     weights: tuple[float, ...] | None = None
     """The packet weights used, one for each open element; None for equal packets."""
     warnings: tuple[str, ...] = ()
+    noise_model: str | None = None
+    """The noise that the decoder assumed: `counts`, `pulse heights`, `gaussian` or `none`."""
+    ion_intensity: float | None = None
+    """Variance over mean of the raw values: 1 for a TDC, about one ion's pulse for a digitizer."""
+    ambiguities: tuple[Ambiguity, ...] = ()
 
 
 OUT_OF_STEP = "gate and detector were out of step, so the drift times are not to be trusted"
