@@ -14,8 +14,8 @@ from scipy.sparse import coo_array
 from acqd.decoding import parse_sequence
 from acqd.frame import Frame
 from acqd.header import Axes, Header
-from acqd.storage.records import FrameRecord
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.records import FrameRecord
+from acqd.storage.acq.writer import RunWriter
 from benchmarks.report import print_table
 
 LENGTHS = (100, 1000)

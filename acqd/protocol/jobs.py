@@ -8,7 +8,7 @@ from pydantic import Field
 from acqd.errors import InputError
 from acqd.header import Axes
 from acqd.settings import Settings
-from acqd.storage.records import ResultSummary
+from acqd.storage.acq.records import ResultSummary
 
 MAX_MESSAGE_BYTES = 2**29
 _MAX_JSON_BYTES = 2**23

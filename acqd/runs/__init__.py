@@ -15,8 +15,8 @@ from acqd.frame import OUT_OF_STEP, Flag, Frame, Intensities, Result, RunningSum
 from acqd.header import Axes, Header, Verdict
 from acqd.methods import parse_method
 from acqd.runs.tally import Tally, flag_warnings, left_out_warnings
+from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.formats import open_recording
-from acqd.storage.runfile import FrameEntry
 from acqd.storage.uimf.conditions import Conditions
 
 __all__ = ["Run", "Track", "open_run"]

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from acqd.frame import Result
-from acqd.storage.records import ResultSummary
-from acqd.storage.runfile import FrameEntry
+from acqd.storage.acq.reader import FrameEntry
+from acqd.storage.acq.records import ResultSummary
 
 
 class Tally:

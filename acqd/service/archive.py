@@ -17,8 +17,8 @@ from acqd.service.options import Limits
 from acqd.service.progress import Progress
 from acqd.service.publisher import Publisher
 from acqd.service.recorder import Recorder, Ticket, require_free_space
-from acqd.storage.runfile import RunFile
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.reader import RunFile
+from acqd.storage.acq.writer import RunWriter
 
 _CHECK_S = 0.02
 _IDLE_CHECK_S = 0.2

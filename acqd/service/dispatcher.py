@@ -14,7 +14,7 @@ from acqd.frame import OUT_OF_STEP, Flag
 from acqd.protocol import jobs
 from acqd.service.metrics import Metrics
 from acqd.service.recorder import Recorder, Ticket
-from acqd.storage.records import FrameRecord, ResultRecord
+from acqd.storage.acq.records import FrameRecord, ResultRecord
 
 _ATTEMPTS = 3
 _PING_S = 0.5

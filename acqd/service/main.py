@@ -24,8 +24,8 @@ from acqd.service.options import ServiceOptions
 from acqd.service.progress import Progress
 from acqd.service.recorder import require_free_space
 from acqd.service.source import Source
+from acqd.storage.acq.writer import remove_run
 from acqd.storage.drafts import check_writable
-from acqd.storage.runwriter import remove_run
 
 T = TypeVar("T")
 

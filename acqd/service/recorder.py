@@ -19,8 +19,8 @@ from acqd.service.metrics import Metrics
 from acqd.service.options import Limits
 from acqd.service.progress import Progress
 from acqd.service.publisher import Publisher
-from acqd.storage.records import FrameRecord, ResultRecord
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.records import FrameRecord, ResultRecord
+from acqd.storage.acq.writer import RunWriter
 
 _MAX_WARNINGS = 10
 

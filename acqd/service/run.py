@@ -15,7 +15,7 @@ from acqd.service.lane import in_thread
 from acqd.service.metrics import Metrics
 from acqd.service.recorder import Recorder
 from acqd.service.station import Station
-from acqd.storage.records import FrameRecord
+from acqd.storage.acq.records import FrameRecord
 
 log = structlog.get_logger()
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import filelock
 
 from acqd.errors import FileError
-from acqd.storage.runfile import writer_lock
+from acqd.storage.acq.reader import writer_lock
 
 _SQLITE_LOGS = ("-wal", "-shm", "-journal")
 

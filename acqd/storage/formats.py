@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from acqd.errors import FileError
+from acqd.storage.acq.reader import RunFile
 from acqd.storage.drafts import check_writable, drafted
 from acqd.storage.mzml import write_mzml
 from acqd.storage.recording import Account, Item, Recording, Writer
-from acqd.storage.runfile import RunFile
 from acqd.storage.traces import TraceFile
 from acqd.storage.uimf.reader import UimfFile
 from acqd.storage.uimf.writer import write_uimf

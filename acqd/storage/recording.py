@@ -11,7 +11,7 @@ from acqd.frame import Frame, Intensities, Result
 from acqd.hal import Program
 from acqd.header import Header, Verdict
 from acqd.settings import Settings
-from acqd.storage.runfile import Event, FrameEntry
+from acqd.storage.acq.reader import Event, FrameEntry
 
 
 class Recording(Protocol):

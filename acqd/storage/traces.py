@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from acqd.errors import FileError, InputError
 from acqd.frame import Flag, Frame, Result
 from acqd.header import Axes, Header
+from acqd.storage.acq.reader import FrameEntry
+from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import Recording
-from acqd.storage.records import ResultSummary
-from acqd.storage.runfile import FrameEntry
 from acqd.storage.table import Column, Table, is_axis, is_missing, parse_table, plain_width
 from acqd.storage.text import read_text
 

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from acqd.errors import InputError
 from acqd.header import Header
+from acqd.storage.acq.records import FrameRecord, ResultRecord
+from acqd.storage.acq.writer import RunWriter
 from acqd.storage.recording import Account, Item
-from acqd.storage.records import FrameRecord, ResultRecord
-from acqd.storage.runwriter import RunWriter
 from acqd.storage.traces import DECODED_SCAN
 from acqd.storage.uimf.conditions import Conditions
 

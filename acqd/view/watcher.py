@@ -12,7 +12,7 @@ from acqd.client import Client, Event
 from acqd.errors import AcqdError
 from acqd.frame import Intensities
 from acqd.header import Header
-from acqd.storage import codec
+from acqd.storage.acq import codec
 from acqd.view.totals import Totals
 
 KEPT_PREVIEWS = 20

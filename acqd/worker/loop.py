@@ -13,8 +13,8 @@ from acqd.errors import AcqdError, InputError
 from acqd.methods import parse_method
 from acqd.protocol import jobs
 from acqd.protocol.endpoints import ClientKeys, connect
-from acqd.storage import codec
-from acqd.storage.records import ResultRecord
+from acqd.storage.acq import codec
+from acqd.storage.acq.records import ResultRecord
 
 _CREDITS = 2  # one frame to decode, and the next already here
 _HELLO_MS = 1000

@@ -5,8 +5,8 @@ from scipy.sparse import csr_array
 
 from acqd.frame import Frame
 from acqd.header import Axes, DriftTube, Header, Sample
-from acqd.storage.records import FrameRecord
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.records import FrameRecord
+from acqd.storage.acq.writer import RunWriter
 
 BITS = "100110101111000"
 SCANS, BINS = 60, 400

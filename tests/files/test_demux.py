@@ -12,7 +12,7 @@ import pytest
 
 from acqd import open_run
 from acqd.frame import Flag
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.writer import RunWriter
 from tests.files import pnnl
 from tests.files.samples import (
     BITS,

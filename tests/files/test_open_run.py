@@ -3,7 +3,7 @@ import pytest
 
 from acqd import AcqdError, demultiplex, open_run
 from acqd.frame import OUT_OF_STEP, Flag
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.writer import RunWriter
 from tests.files.samples import (
     BITS,
     SAMPLE,

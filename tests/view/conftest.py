@@ -4,8 +4,8 @@ from scipy.sparse import csr_array
 
 from acqd.frame import Frame
 from acqd.header import Axes, Header, Sample
-from acqd.storage.records import FrameRecord
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq.records import FrameRecord
+from acqd.storage.acq.writer import RunWriter
 from tests.tools import require_tools
 from tests.view.browser import TOOLS, open_browser
 from tests.view.truth import BINS, IONS, MARKUP, SCANS, SEQUENCE

@@ -13,9 +13,9 @@ import acqd
 from acqd.frame import Frame
 from acqd.header import Axes, Header
 from acqd.service.progress import Progress
-from acqd.storage import codec
-from acqd.storage.records import FrameRecord
-from acqd.storage.runwriter import RunWriter
+from acqd.storage.acq import codec
+from acqd.storage.acq.records import FrameRecord
+from acqd.storage.acq.writer import RunWriter
 from acqd.view.live import LiveFeed
 from acqd.view.stored import StoredFeed
 from acqd.view.totals import Totals

@@ -14,9 +14,9 @@ from uuid import NAMESPACE_OID, uuid5
 from acqd.errors import FileError
 from acqd.frame import Flag, Frame, Intensities, Result
 from acqd.header import Axes, DeviceIdentity, Header, Verdict
+from acqd.storage.acq.reader import Event, FrameEntry
+from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import Account, Recording
-from acqd.storage.records import ResultSummary
-from acqd.storage.runfile import Event, FrameEntry
 from acqd.storage.uimf import parameters, schema
 from acqd.storage.uimf.conditions import Conditions, positive
 from acqd.storage.uimf.parameters import Values

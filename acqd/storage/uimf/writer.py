@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 from acqd.decoding import parse_sequence, round_counts
 from acqd.errors import InputError
 from acqd.header import Axes, Header
+from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import Account, Item
-from acqd.storage.records import ResultSummary
 from acqd.storage.uimf import schema
 from acqd.storage.uimf.conditions import PNNL_SEQUENCES, Conditions
 from acqd.storage.uimf.parameters import DATE_FORMAT, Values

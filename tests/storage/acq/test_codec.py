@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.sparse import csr_array
 
 from acqd.errors import FileError
-from acqd.storage import codec
+from acqd.storage.acq import codec
 from tests.service.checks import unpack
 
 VALUES = arrays(st.sampled_from(["u1", "i4", "i8", "f4", "f8"]), st.integers(1, 30))

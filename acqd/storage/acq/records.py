@@ -6,7 +6,7 @@ from pydantic import Field
 
 from acqd.frame import Flag, Frame, Result
 from acqd.settings import Settings
-from acqd.storage import codec
+from acqd.storage.acq import codec
 
 
 @dataclass(frozen=True)

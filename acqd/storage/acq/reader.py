@@ -15,7 +15,7 @@ from acqd.errors import AcqdError, FileError
 from acqd.frame import Flag, Frame, Intensities, Result
 from acqd.hal import Program
 from acqd.header import Header, Verdict
-from acqd.storage.records import FrameRecord, ResultRecord, ResultSummary
+from acqd.storage.acq.records import FrameRecord, ResultRecord, ResultSummary
 
 APPLICATION_ID = int.from_bytes(b"acqd")
 FORMAT_VERSION = 1

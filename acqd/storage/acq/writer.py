@@ -14,8 +14,8 @@ import filelock
 from acqd.errors import FileError
 from acqd.hal import Program
 from acqd.header import Header, Verdict
-from acqd.storage.records import FrameRecord, ResultRecord
-from acqd.storage.runfile import APPLICATION_ID, FORMAT_VERSION, FrameEntry, RunFile, writer_lock
+from acqd.storage.acq.reader import APPLICATION_ID, FORMAT_VERSION, FrameEntry, RunFile, writer_lock
+from acqd.storage.acq.records import FrameRecord, ResultRecord
 
 # Blobs come last in a row, so that listing frames never reads through them.
 _SCHEMA = f"""

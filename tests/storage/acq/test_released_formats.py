@@ -10,7 +10,7 @@ import pytest
 
 import acqd
 from acqd.errors import FileError
-from acqd.storage.runfile import FORMAT_VERSION
+from acqd.storage.acq.reader import FORMAT_VERSION
 from tests.service.checks import rows
 
 FOLDER = Path(__file__).parent

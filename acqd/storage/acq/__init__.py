@@ -1,0 +1,1 @@
+"""The `.acq` run file. `docs/run-file.md` describes its format."""
