@@ -13,6 +13,7 @@ from acqd.frame import MAX_BINS, MAX_SCANS
 from acqd.settings import Settings
 
 Verdict: TypeAlias = Literal["complete", "stopped", "aborted", "fault", "interrupted"]
+Polarity: TypeAlias = Literal["positive", "negative"]
 
 
 class Sample(Settings):
@@ -22,6 +23,8 @@ class Sample(Settings):
     """Who measures it."""
     notes: str = ""
     """Free text."""
+    polarity: Polarity = "positive"
+    """The sign of the ions' charge: `positive` or `negative`."""
 
 
 class DriftTube(Settings):
