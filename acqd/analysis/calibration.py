@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from acqd.analysis.detection import Trace
-from acqd.analysis.peak import Peak
-from acqd.analysis.physics import GAS_MASS_DA
+from acqd.analysis.mobility import GAS_MASS_DA
+from acqd.analysis.peaks.detection import Trace
+from acqd.analysis.peaks.peak import Peak
 from acqd.errors import InputError
 from acqd.header import Axes, DriftTube
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from acqd.analysis.overtone import find_overtone_peaks
-from acqd.analysis.peak import Peak
 from acqd.analysis.peaks import DEFAULT_THRESHOLD, find_peaks
+from acqd.analysis.peaks.peak import Peak
 from acqd.errors import InputError
 from acqd.frame import Intensities
 from acqd.header import Header

@@ -1,7 +1,6 @@
 """Sets the peaks of a simulated run beside the ions that the simulator put in."""
 
-from acqd.analysis.peak import Peak
-from acqd.analysis.peaks import find_peaks
+from acqd.analysis.peaks import Peak, find_peaks
 from acqd.cli.console import print_table
 from acqd.header import KnownIon
 from acqd.runs import Run

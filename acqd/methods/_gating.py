@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from acqd.analysis.physics import drift_time_ms
+from acqd.analysis.mobility import drift_time_ms
 from acqd.errors import InputError
 from acqd.frame import MAX_SCANS
 from acqd.hal import DetectorSpec, Program

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, field_validator
 
 from acqd.analysis.baseline import polynomial_baseline
-from acqd.analysis.physics import peak_width_ms
+from acqd.analysis.mobility import peak_width_ms
 from acqd.decoding import DecoderName, decode, parse_sequence
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result

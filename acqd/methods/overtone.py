@@ -9,7 +9,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, PositiveFloat, model_validator
 
-from acqd.analysis.physics import drift_time_ms
+from acqd.analysis.mobility import drift_time_ms
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
 from acqd.hal import PHASES, DetectorSpec, Program

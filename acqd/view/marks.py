@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acqd.analysis.listing import list_peaks
-from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import Peak
 from acqd.view.scales import Floats, Scale, Span
 from acqd.view.scene import Scene
 

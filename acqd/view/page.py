@@ -12,7 +12,7 @@ from bokeh.layouts import column, row
 from bokeh.model import DataModel
 from bokeh.models import widgets
 
-from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import Peak
 from acqd.errors import AcqdError
 from acqd.view.figures import THEME, TotalsFigure, Update, pixels_of
 from acqd.view.peak_list import PeakList

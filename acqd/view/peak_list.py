@@ -8,7 +8,7 @@ from bokeh import models
 from bokeh.models import widgets
 
 from acqd.analysis.listing import peak_table
-from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import Peak
 from acqd.errors import AcqdError
 from acqd.view.marks import scene_peaks
 from acqd.view.scene import Scene

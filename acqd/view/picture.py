@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import Peak
 from acqd.errors import FileError
 from acqd.runs import Run
 from acqd.storage.drafts import drafted

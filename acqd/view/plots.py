@@ -6,7 +6,7 @@ import numpy as np
 from bokeh import events, models
 from bokeh.models import widgets
 
-from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import Peak
 from acqd.view import marks
 from acqd.view.binning import Window
 from acqd.view.figures import Line, MapFigure, SpectrumFigure, Update, pixels_of, span_of

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from acqd.analysis.calibration import KnownCrossSection, calibrate_cross_sections
 from acqd.analysis.listing import list_peaks
 from acqd.analysis.overtone import Conformer, fit_conversion_rates
-from acqd.analysis.peak import Peak
+from acqd.analysis.peaks import Peak
 from acqd.header import KnownIon
 
 from .pipeline import Measure, Measurement, save, table, through_the_daemon

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from acqd.analysis import physics
+from acqd.analysis import mobility
 from acqd.analysis.calibration import KnownCrossSection, calibrate_cross_sections, calibrate_mz
 from acqd.analysis.peaks import find_peaks
 from acqd.errors import InputError
@@ -96,7 +96,7 @@ def test_the_mason_schamp_equation_agrees_with_its_form_in_laboratory_units():
 
 
 def test_diffusion_limits_resolving_power_to_121_at_4200_volts():
-    assert 50 / physics.peak_width_ms(50, 0, 1, TUBE) == pytest.approx(121, abs=0.5)
+    assert 50 / mobility.peak_width_ms(50, 0, 1, TUBE) == pytest.approx(121, abs=0.5)
 
 
 @pytest.mark.parametrize("wrong", [{"mz_intercept_us": 0.02}, {"mz_slope_per_us": None}])

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from acqd.analysis import physics
-from acqd.analysis.isotopes import Envelope, find_lines, gather_isotopes, line_sigma
+from acqd.analysis import mobility
 from acqd.analysis.overtone.assign import assign_overtones, find_fundamentals
 from acqd.analysis.overtone.model import Geometry
 from acqd.analysis.overtone.rates import Conformer, Kinetics, fit_kinetics
 from acqd.analysis.overtone.scan import Resonance, Scan
-from acqd.analysis.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
+from acqd.analysis.peaks.isotopes import Envelope, find_lines, gather_isotopes, line_sigma
+from acqd.analysis.peaks.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
 from acqd.errors import InputError
 from acqd.frame import Intensities
 from acqd.header import Axes, Header
@@ -126,8 +126,8 @@ class _Ion:
     def _with_mobility(self, peak: Peak, fundamental_hz: float) -> Peak:
         if (tube := self.header.drift_tube) is None:
             return peak
-        mobility = fundamental_hz * self.geometry.segment_m / tube.field_v_per_m
-        return replace(peak, k0=physics.reduced_mobility(mobility, tube)).with_mass(tube)
+        k_m2_per_vs = fundamental_hz * self.geometry.segment_m / tube.field_v_per_m
+        return replace(peak, k0=mobility.reduced_mobility(k_m2_per_vs, tube)).with_mass(tube)
 
 
 def _rate(conformers: tuple[Conformer, ...], resonance: Resonance, overtone: float) -> float | None:

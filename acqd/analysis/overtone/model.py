@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import constants, fft
 
-from acqd.analysis.physics import FWHM_PER_SIGMA
+from acqd.analysis.mobility import FWHM_PER_SIGMA
 from acqd.errors import InputError
 from acqd.header import DriftTube, Header
 

@@ -13,7 +13,7 @@ from acqd.errors import InputError
 
 if TYPE_CHECKING:
     from acqd.analysis.calibration import KnownCrossSection
-    from acqd.analysis.peak import Peak
+    from acqd.analysis.peaks import Peak
     from acqd.frame import Intensities, Result
     from acqd.header import DriftTube, Header
     from acqd.runs import Run
@@ -188,7 +188,7 @@ def _print_json(found: "list[Peak]") -> None:
 def _print_csv(found: "list[Peak]") -> None:
     from dataclasses import fields
 
-    from acqd.analysis.peak import Peak
+    from acqd.analysis.peaks import Peak
 
     rows = [peak.as_dict() for peak in found]
     names = [f.name for f in fields(Peak) if not rows or any(f.name in row for row in rows)]

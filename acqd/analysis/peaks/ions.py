@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from acqd.analysis.detection import ProfilePeak, Trace, detect_peaks
-from acqd.analysis.isotopes import Envelope, Line, find_lines, gather_isotopes, line_sigma
-from acqd.analysis.profile import fit_profile
+from acqd.analysis.peaks.detection import ProfilePeak, Trace, detect_peaks
+from acqd.analysis.peaks.isotopes import Envelope, Line, find_lines, gather_isotopes, line_sigma
+from acqd.analysis.peaks.profile import fit_profile
 from acqd.frame import Intensities
 from acqd.header import Axes
 

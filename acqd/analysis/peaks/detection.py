@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from acqd.analysis.baseline import robust_sigma
-from acqd.analysis.physics import FWHM_PER_SIGMA
+from acqd.analysis.mobility import FWHM_PER_SIGMA
 
 Trace: TypeAlias = NDArray[np.float64]
 

@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
-from acqd.analysis import physics
+from acqd.analysis import mobility
 from acqd.errors import InputError
 from acqd.header import DriftTube
 
@@ -54,8 +54,8 @@ class Peak:
             mass_da = self.mz * charge
         ccs = None
         if tube and self.k0 and mass_da and charge:
-            mobility = self.k0 / physics.reduced_mobility(1.0, tube)
-            ccs = physics.cross_section(mobility, mass_da, charge, tube)
+            k_m2_per_vs = self.k0 / mobility.reduced_mobility(1.0, tube)
+            ccs = mobility.cross_section(k_m2_per_vs, mass_da, charge, tube)
         return replace(self, charge=charge, mass_da=mass_da, ccs=ccs)
 
     def as_dict(self) -> dict[str, Any]:

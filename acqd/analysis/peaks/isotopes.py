@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from acqd.analysis.detection import Trace, dominant_sigma
-from acqd.analysis.physics import FWHM_PER_SIGMA
+from acqd.analysis.mobility import FWHM_PER_SIGMA
+from acqd.analysis.peaks.detection import Trace, dominant_sigma
 from acqd.header import Axes
 
 ISOTOPE_STEP_DA = 1.003

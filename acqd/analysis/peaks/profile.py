@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from acqd.analysis.baseline import robust_sigma
-from acqd.analysis.detection import ProfilePeak, Trace, detect_peaks
+from acqd.analysis.peaks.detection import ProfilePeak, Trace, detect_peaks
 
 _EXTENT_SIGMAS = 4.0
 _NARROWEST_SIGMA = 1 / math.sqrt(12)  # That of a peak that fills one row evenly.

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.analysis import physics
+from acqd.analysis import mobility
 from acqd.analysis.baseline import polynomial_baseline
-from acqd.analysis.detection import ProfilePeak, Trace
-from acqd.analysis.ions import find_ions
-from acqd.analysis.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
-from acqd.analysis.profile import fit_profile
+from acqd.analysis.peaks.detection import ProfilePeak, Trace
+from acqd.analysis.peaks.ions import find_ions
+from acqd.analysis.peaks.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
+from acqd.analysis.peaks.profile import fit_profile
 from acqd.errors import InputError
 from acqd.frame import Intensities
 from acqd.header import Axes, DriftTube
@@ -125,7 +125,7 @@ def _with_drift(peak: Peak, axes: Axes, tube: DriftTube | None) -> Peak:
     drift_ms, fwhm_ms = float(axes.drift_ms(peak.scan)), peak.fwhm_scans * axes.scan_us / 1e3
     k0 = None
     if tube is not None and drift_ms > 0:
-        k0 = physics.reduced_mobility(physics.mobility_from_drift(drift_ms, tube), tube)
+        k0 = mobility.reduced_mobility(mobility.mobility_from_drift(drift_ms, tube), tube)
     resolving_power = max(drift_ms, 0.0) / fwhm_ms
     return replace(peak, drift_ms=drift_ms, fwhm_ms=fwhm_ms, resolving_power=resolving_power, k0=k0)
 
