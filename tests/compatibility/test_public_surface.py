@@ -112,9 +112,9 @@ def test_rpc_methods_status_and_events(released, tmp_path):
 def test_python_names_and_their_members(released):
     for dotted, members in released["names"].items():
         found = resolve(dotted)
-        now = {*dir(found), *getattr(found, "model_fields", ())}
-        now |= {*getattr(found, "__dataclass_fields__", ())}
-        assert set(members.split()) <= now, dotted
+        fields = getattr(found, "model_fields", None) or getattr(found, "__dataclass_fields__", ())
+        for member in members.split():
+            assert member in fields or hasattr(found, member), f"{dotted}.{member}"
     for module, names in released["__all__"].items():
         assert set(names.split()) <= set(import_module(module).__all__), module
 
