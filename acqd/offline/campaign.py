@@ -7,32 +7,32 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from acqd.errors import AcqdError, FileError, InputError
-from acqd.offline.convert import Job, Report, demux
+from acqd.offline.convert import Conversion, ConversionReport, demux
 from acqd.offline.pools import dask_pool, local_pool
 from acqd.offline.resume import require_done
-from acqd.storage.formats import WRITERS
+from acqd.storage.formats import READABLE, WRITABLE
 
-_IN_FOLDERS = (".acq", ".uimf", ".csv", ".tsv")
+_IN_FOLDERS = [suffix for suffix in READABLE if suffix != ".txt"]  # which is mostly notes
 
 
 @dataclass(frozen=True)
 class Outcome:
     """With neither a report nor an error, the output was there already."""
 
-    job: Job
-    report: Report | None = None
+    job: Conversion
+    report: ConversionReport | None = None
     error: str | None = None
 
 
-def plan(inputs: Sequence[Path], template: Job, suffix: str | None) -> list[Job]:
+def plan(inputs: Sequence[Path], template: Conversion, suffix: str | None) -> list[Conversion]:
     """A job like `template` for each file, with an output of the same name in its output folder."""
     folder = template.output
-    if folder.is_file() or (folder.suffix.lower() in WRITERS and not folder.is_dir()):
+    if folder.is_file() or (folder.suffix.lower() in WRITABLE and not folder.is_dir()):
         raise InputError(f"with several inputs, -o names a folder, and {folder} is a file's name")
     sources = {source.resolve(): source for path in inputs for source in _files(path)}
-    jobs: dict[str, Job] = {}
+    jobs: dict[str, Conversion] = {}
     for source in sources.values():
-        own = source.suffix if source.suffix.lower() in WRITERS else ".csv"
+        own = source.suffix if source.suffix.lower() in WRITABLE else ".csv"
         output = folder / (source.stem + (suffix or own))
         if output.resolve() in sources:
             raise InputError(f"{output} would replace an input; choose another output folder")
@@ -48,7 +48,7 @@ def plan(inputs: Sequence[Path], template: Job, suffix: str | None) -> list[Job]
 
 
 def run_campaign(
-    jobs: Sequence[Job], cores: int, scheduler: str | None
+    jobs: Sequence[Conversion], cores: int, scheduler: str | None
 ) -> Generator[Outcome, None, None]:
     """Outcomes as they come. A bad file stops no other."""
     if scheduler is not None:
@@ -61,21 +61,21 @@ def run_campaign(
     processes = min(cores, len(jobs))
     shared = [replace(job, threads=cores // processes) for job in jobs]
     while shared:
-        unfinished: list[Job] = []
+        unfinished: list[Conversion] = []
         with local_pool(processes) as pool:
             yield from _outcomes(pool, shared, unfinished)
         # A dead process fails every job in its pool. Those under way are tried again, each alone.
         unfinished.sort(key=shared.index)
         suspects, shared = unfinished[:processes], unfinished[processes:]
         for job in suspects:
-            died: list[Job] = []
+            died: list[Conversion] = []
             with local_pool(1) as pool:
                 yield from _outcomes(pool, [job], died)
             if died:
                 yield Outcome(job, error="the process that decoded it died, perhaps out of memory")
 
 
-def attempt(job: Job) -> Outcome:
+def attempt(job: Conversion) -> Outcome:
     try:
         if job.output.exists() and not job.force:
             require_done(job)
@@ -85,7 +85,9 @@ def attempt(job: Job) -> Outcome:
         return Outcome(job, error=str(error))
 
 
-def _outcomes(pool: Executor, jobs: Sequence[Job], unfinished: list[Job]) -> Iterator[Outcome]:
+def _outcomes(
+    pool: Executor, jobs: Sequence[Conversion], unfinished: list[Conversion]
+) -> Iterator[Outcome]:
     futures = {}
     for job in jobs:
         try:

@@ -14,14 +14,14 @@ from acqd.header import Header
 from acqd.methods import parse_method
 from acqd.offline.options import frames_within
 from acqd.runs import Run, Track
-from acqd.runs.tally import Tally, count_frames, flag_warnings, left_out_warnings
-from acqd.storage.formats import check_output, write_recording
-from acqd.storage.recording import Account, Item
-from acqd.storage.uimf.conditions import Conditions
+from acqd.runs.totals import ResultTotals, count_frames, flag_warnings, left_out_warnings
+from acqd.storage.formats import CSV, check_output, output_format, write_recording
+from acqd.storage.recording import OutputFrame, RunMetadata
+from acqd.storage.uimf.frame_setup import FrameSetup
 
 
 @dataclass(frozen=True)
-class Job:
+class Conversion:
     source: Path
     output: Path
     force: bool = False
@@ -33,40 +33,39 @@ class Job:
 
     @property
     def to_csv(self) -> bool:
-        return self.output.suffix.lower() == ".csv"
+        return output_format(self.output) is CSV
 
     @property
     def keeps_raw(self) -> bool:
-        """Only an .acq file holds a frame both raw and decoded."""
-        return self.output.suffix.lower() == ".acq"
+        return output_format(self.output).holds_raw_and_decoded
 
 
 @dataclass(frozen=True)
-class Report:
+class ConversionReport:
     frames: int
     summed: bool
-    tally: Tally
+    totals: ResultTotals
     """Of the decoded frames that were written."""
     warnings: list[str]
 
 
-def demux(job: Job, track: Track = iter) -> Report:
+def demux(job: Conversion, track: Track = iter) -> ConversionReport:
     check_output(job.output, job.source, job.force)
     with Run(job.source, job.decoding) as run:
         run.track, job = track, fit_to_run(job, run)
         numbers, warnings = choose_frames(run, job)
-        account = demux_account(run, numbers)
-        items: Iterable[Item]
+        metadata = demux_metadata(run, numbers)
+        items: Iterable[OutputFrame]
         if job.sums:
             with _naming(run.path):
-                items = [Item(run.entries[numbers[0]], None, run.result(None, numbers))]
+                items = [OutputFrame(run.entries[numbers[0]], None, run.result(None, numbers))]
         else:
             warnings += flag_warnings(map(run.entries.__getitem__, numbers))
             items = _decode_each(run, numbers, job.threads)
-        return _write(job, account, items, len(numbers), warnings)
+        return _write(job, metadata, items, len(numbers), warnings)
 
 
-def export(job: Job, raw: bool = False, track: Track = iter) -> Report:
+def export(job: Conversion, raw: bool = False, track: Track = iter) -> ConversionReport:
     """The decoded frames, or the raw ones if they are asked for or are all there is."""
     check_output(job.output, job.source, job.force)
     with Run(job.source) as run:
@@ -88,19 +87,19 @@ def export(job: Job, raw: bool = False, track: Track = iter) -> Report:
             numbers = held
         if not (job.sums and decoded):  # a decoded sum says so itself
             warnings += flag_warnings(entries[number] for number in numbers)
-        account = _account(run, numbers, run.recording.failures() if decoded else {})
+        metadata = _metadata(run, numbers, run.recording.failures() if decoded else {})
         items = _sum(run, numbers, decoded) if job.sums else _copy_each(run, numbers, decoded, job)
-        return _write(job, account, items, len(numbers), warnings)
+        return _write(job, metadata, items, len(numbers), warnings)
 
 
-def fit_to_run(job: Job, run: Run) -> Job:
+def fit_to_run(job: Conversion, run: Run) -> Conversion:
     """A CSV file holds one trace, so that it can be read as one again."""
     if job.sums and not job.to_csv:
         raise InputError(f"--sum writes a .csv file, which {job.output} is not")
     return replace(job, sums=True) if job.to_csv and run.axes.bins is None else job
 
 
-def choose_frames(run: Run, job: Job) -> tuple[list[int], list[str]]:
+def choose_frames(run: Run, job: Conversion) -> tuple[list[int], list[str]]:
     """The frames that a job takes from a run, and warnings about the rest."""
     if not run.entries:
         raise InputError(f"{run.path} holds no frames")
@@ -115,14 +114,14 @@ def choose_frames(run: Run, job: Job) -> tuple[list[int], list[str]]:
         numbers = run.summable()[0]
     if job.keeps_raw:
         scans = run.frame_axes(_typical(run, numbers)).scans
-        conditions = ((n, Conditions.of(run.header, n)) for n in numbers)
+        conditions = ((n, FrameSetup.of(run.header, n)) for n in numbers)
         if odd := [n for n, c in conditions if not c.is_sample and c.axes.scans != scans]:
             warnings.append(f"left out {count_frames(odd)}: calibration or prescan of another size")
             numbers = [number for number in numbers if number not in odd]
     return numbers, warnings
 
 
-def demux_account(run: Run, numbers: list[int]) -> Account:
+def demux_metadata(run: Run, numbers: list[int]) -> RunMetadata:
     """That of the output. Raises `InputError` unless the frames can be decoded."""
     entries, typical = run.entries, _typical(run, numbers)
     if any(entries[number].total is None for number in numbers):
@@ -132,20 +131,20 @@ def demux_account(run: Run, numbers: list[int]) -> Account:
         )
     # Frames that name no sequence are passed on, but only beside frames that are decoded.
     for number in numbers if run.header.uimf_parameters else [typical]:
-        conditions = Conditions.of(run.header, number)
+        conditions = FrameSetup.of(run.header, number)
         named = conditions.sequence_name if conditions.is_sample else ""
         if (named or number == typical) and run.method(number) is None:
             says = f"names the unknown sequence {named!r}" if named else "names no sequence"
             raise InputError(f"{run.path} {says}; if it is multiplexed, give one with --sequence")
     parse_method(run.method(typical) or {})
-    return _account(run, numbers, failures={})
+    return _metadata(run, numbers, failures={})
 
 
 def _typical(run: Run, numbers: list[int]) -> int:
-    return next((n for n in numbers if Conditions.of(run.header, n).is_sample), numbers[0])
+    return next((n for n in numbers if FrameSetup.of(run.header, n).is_sample), numbers[0])
 
 
-def _account(run: Run, numbers: list[int], failures: dict[int, str]) -> Account:
+def _metadata(run: Run, numbers: list[int], failures: dict[int, str]) -> RunMetadata:
     recording, typical, chosen = run.recording, _typical(run, numbers), {0, *numbers}
     header: Header = run.header.model_copy(
         update={
@@ -156,7 +155,7 @@ def _account(run: Run, numbers: list[int], failures: dict[int, str]) -> Account:
         }
     )
     verdict, reason = recording.verdict()
-    return Account.parse(
+    return RunMetadata.parse(
         {
             "header": header,
             "verdict": verdict or "interrupted",
@@ -170,15 +169,15 @@ def _account(run: Run, numbers: list[int], failures: dict[int, str]) -> Account:
     )
 
 
-def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[Item]:
+def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[OutputFrame]:
     """In order, with no more frames in memory than keep the threads busy."""
     entries = run.entries
     waiting: deque[tuple[Frame, Future[Result]]] = deque()
 
-    def oldest() -> Item:
+    def oldest() -> OutputFrame:
         frame, decoding = waiting.popleft()
         with _naming(f"{run.path}, frame {frame.number}" if len(entries) > 1 else run.path):
-            return Item(entries[frame.number], frame, decoding.result())
+            return OutputFrame(entries[frame.number], frame, decoding.result())
 
     with ThreadPoolExecutor(threads) as pool:
         for number in run.track(numbers):
@@ -200,33 +199,39 @@ def _naming(where: str | Path) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from error
 
 
-def _copy_each(run: Run, numbers: list[int], decoded: bool, job: Job) -> Iterator[Item]:
+def _copy_each(
+    run: Run, numbers: list[int], decoded: bool, job: Conversion
+) -> Iterator[OutputFrame]:
     entries = run.entries
     for number in run.track(numbers):
         entry = entries[number]
         result = run.decoded(number) if decoded and entry.result else None
         wants_raw = entry.total is not None and (result is None or job.keeps_raw)
-        yield Item(entry, run.raw(number) if wants_raw else None, result)
+        yield OutputFrame(entry, run.raw(number) if wants_raw else None, result)
 
 
-def _sum(run: Run, numbers: list[int], decoded: bool) -> list[Item]:
+def _sum(run: Run, numbers: list[int], decoded: bool) -> list[OutputFrame]:
     if decoded:
         result = run.decoded_sum(numbers)
-        return [Item(run.entries[numbers[0]], None, result)]
+        return [OutputFrame(run.entries[numbers[0]], None, result)]
     total = run.raw_sum(numbers)
-    return [Item(run.entries[numbers[0]], Frame(numbers[0], total), None)]
+    return [OutputFrame(run.entries[numbers[0]], Frame(numbers[0], total), None)]
 
 
 def _write(
-    job: Job, account: Account, items: Iterable[Item], frames: int, warnings: list[str]
-) -> Report:
-    tally = Tally()
+    job: Conversion,
+    metadata: RunMetadata,
+    items: Iterable[OutputFrame],
+    frames: int,
+    warnings: list[str],
+) -> ConversionReport:
+    totals = ResultTotals()
 
-    def tallied() -> Iterator[Item]:
+    def tallied() -> Iterator[OutputFrame]:
         for item in items:
             if item.result is not None:
-                tally.add(item.entry.number, item.result)
+                totals.add(item.entry.number, item.result)
             yield item
 
-    written = write_recording(job.output, account, tallied(), job.force)
-    return Report(frames, job.sums, tally, warnings + tally.warnings + written)
+    written = write_recording(job.output, metadata, tallied(), job.force)
+    return ConversionReport(frames, job.sums, totals, warnings + totals.warnings + written)

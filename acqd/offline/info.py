@@ -3,17 +3,17 @@
 from typing import Any
 
 from acqd.runs import Run
-from acqd.runs.tally import Tally, flagged_frames
+from acqd.runs.totals import ResultTotals, flagged_frames
 
 
 def describe(run: Run) -> dict[str, Any]:
     """As JSON values. `docs/files.md` lists the keys."""
-    recording, tally = run.recording, Tally()
+    recording, totals = run.recording, ResultTotals()
     verdict, reason = recording.verdict()  # first: if there is one, the counts below are final
     entries, losses = list(run.entries.values()), recording.losses()
     for entry in entries:
         if entry.result is not None:
-            tally.add(entry.number, entry.result)
+            totals.add(entry.number, entry.result)
     raw_totals = [entry.total for entry in entries if entry.total is not None]
     events = recording.events()
     header = run.header.model_dump(mode="json", exclude={"uimf_parameters"})
@@ -23,18 +23,19 @@ def describe(run: Run) -> dict[str, Any]:
         "reason": reason,
         "frames": len(entries),
         "raw": len(raw_totals),
-        "decoded": tally.frames,
+        "decoded": totals.frames,
         "lost": len(losses),
         "losses": _causes(losses),
         "failures": _causes(recording.failures()),
         "flagged": flagged_frames(entries),
         "duration_s": max((entry.start_s + entry.duration_s for entry in entries), default=0.0),
         "raw_total": sum(raw_totals) if raw_totals else None,
-        "decoder": tally.decoder or None,
-        "assigned": tally.assigned if tally.frames else None,
-        "unassigned": tally.unassigned if tally.frames else None,
-        "weights": tally.weights,
-        "warnings": [event.message for event in events if event.kind == "warning"] + tally.warnings,
+        "decoder": totals.decoder or None,
+        "assigned": totals.assigned if totals.frames else None,
+        "unassigned": totals.unassigned if totals.frames else None,
+        "weights": totals.weights,
+        "warnings": [event.message for event in events if event.kind == "warning"]
+        + totals.warnings,
         "simulated": any(device.simulated for device in run.header.devices.values()),
         **header,
         "events": [vars(event) for event in events],

@@ -8,7 +8,7 @@ from typing import Any, get_args
 from acqd.decoding import DecoderName, parse_sequence
 from acqd.errors import FileError, InputError, suggest
 from acqd.runs import Run
-from acqd.storage.traces import read_numbers, read_sequence
+from acqd.storage.text.traces import read_numbers, read_sequence
 
 
 def decoding_options(

@@ -6,23 +6,23 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from acqd.errors import FileError
-from acqd.offline.convert import Job, choose_frames, demux, demux_account, fit_to_run
+from acqd.offline.convert import Conversion, choose_frames, demux, demux_metadata, fit_to_run
 from acqd.runs import Run
-
-_CSV_ROW = re.compile(rb"(\d+),")
-_MZML_SPECTRUM = re.compile(rb'\s*<spectrum [^>]*id="frame=(\d+) ')
+from acqd.storage.formats import output_format
 
 
-def require_done(job: Job) -> None:
+def require_done(job: Conversion) -> None:
     """Raises `FileError` unless the output that is there could be this job's."""
     with Run(job.source, job.decoding) as run:
         job = fit_to_run(job, run)
         numbers = choose_frames(run, job)[0]
-        wanted = demux_account(run, numbers).header
-    if job.output.suffix.lower() in (".acq", ".uimf"):
+        wanted = demux_metadata(run, numbers).header
+    if (frame_line := output_format(job.output).frame_line) is None:
         is_done = _contents(job.output) == (wanted.run_id, wanted.method, numbers)
     else:
-        is_done = _begins_alike(job, numbers[0]) and (job.sums or _holds_frames(job, numbers))
+        is_done = _begins_alike(job, numbers[0]) and (
+            job.sums or _holds_frames(job, numbers, frame_line)
+        )
     if not is_done:
         raise FileError(
             f"{job.output} already exists, but was not made from this input with these "
@@ -39,7 +39,7 @@ def _contents(path: Path) -> tuple[object, ...]:
         raise FileError(f"{error}; use --force to replace it") from error
 
 
-def _begins_alike(job: Job, first: int) -> bool:
+def _begins_alike(job: Conversion, first: int) -> bool:
     """acqd reads no settings from CSV or mzML, so their first frame is made again to compare."""
     # An mzML file names its run and method before it counts its spectra.
     start = _remade(job, first).partition(b"<spectrumList")[0]
@@ -47,16 +47,15 @@ def _begins_alike(job: Job, first: int) -> bool:
         return file.read(len(start)) == start
 
 
-def _holds_frames(job: Job, numbers: list[int]) -> bool:
+def _holds_frames(job: Conversion, numbers: list[int], frame_line: re.Pattern[bytes]) -> bool:
     """A frame that decodes to nothing leaves no line, so one that is absent is made again."""
-    line_start = _CSV_ROW if job.to_csv else _MZML_SPECTRUM
     with job.output.open("rb") as file:
-        held = {int(match[1]) for match in map(line_start.match, file) if match}
+        held = {int(match[1]) for match in map(frame_line.match, file) if match}
     absent = (_remade(job, number).splitlines() for number in numbers if number not in held)
-    return held <= set(numbers) and not any(any(map(line_start.match, lines)) for lines in absent)
+    return held <= set(numbers) and not any(any(map(frame_line.match, lines)) for lines in absent)
 
 
-def _remade(job: Job, number: int) -> bytes:
+def _remade(job: Conversion, number: int) -> bytes:
     """The job's output for one frame or, if it sums them, for all."""
     frames = job.frames if job.sums else (range(number, number + 1),)
     with TemporaryDirectory() as folder:

@@ -25,7 +25,7 @@ from acqd.service.progress import Progress
 from acqd.service.recorder import require_free_space
 from acqd.service.source import Source
 from acqd.storage.acq.writer import remove_run
-from acqd.storage.drafts import check_writable
+from acqd.storage.atomic import check_writable
 
 T = TypeVar("T")
 

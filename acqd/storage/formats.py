@@ -1,53 +1,91 @@
-"""Picks a file's format by its suffix."""
+"""The file formats. To add one, write its reader or writer and add a record to `FORMATS`."""
 
+import re
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
-from acqd.errors import FileError
+from acqd.errors import FileError, InputError
+from acqd.storage.acq.format import write_acq
 from acqd.storage.acq.reader import RunFile
-from acqd.storage.drafts import check_writable, drafted
+from acqd.storage.atomic import atomic_output, check_writable
 from acqd.storage.mzml import write_mzml
-from acqd.storage.recording import Account, Item, Recording, Writer
-from acqd.storage.traces import TraceFile
+from acqd.storage.recording import OutputFrame, Recording, RunMetadata, Writer
+from acqd.storage.text.traces import TraceFile
+from acqd.storage.text.writer import write_csv
 from acqd.storage.uimf.reader import UimfFile
 from acqd.storage.uimf.writer import write_uimf
-from acqd.storage.writers import write_acq, write_csv
-
-READERS: dict[str, Callable[[Path], Recording]] = {
-    ".acq": RunFile,
-    ".uimf": UimfFile,
-    ".csv": TraceFile,
-    ".tsv": TraceFile,
-    ".txt": TraceFile,
-}
-WRITERS: dict[str, Writer] = {
-    ".acq": write_acq,
-    ".uimf": write_uimf,
-    ".csv": write_csv,
-    ".mzml": write_mzml,
-}
 
 
-def open_recording(path: Path) -> Recording:
+@dataclass(frozen=True)
+class Format:
+    suffixes: tuple[str, ...]
+    """Matched in any case. Outputs take only the first."""
+    read: Callable[..., Recording] | None = None
+    """Takes the path and, if `has_columns`, the name or number of the signal's column."""
+    write: Writer | None = None
+    has_columns: bool = False
+    holds_raw_and_decoded: bool = False
+    """Whether a frame can be stored in both forms. If so, all frames must have one size."""
+    frame_line: re.Pattern[bytes] | None = None
+    """For an output whose settings cannot be read back: finds the frame number in a line."""
+
+
+ACQ = Format((".acq",), RunFile, write_acq, holds_raw_and_decoded=True)
+CSV = Format(
+    (".csv", ".tsv", ".txt"),
+    TraceFile,
+    write_csv,
+    has_columns=True,
+    frame_line=re.compile(rb"(\d+),"),
+)
+FORMATS = (
+    ACQ,
+    Format((".uimf",), UimfFile, write_uimf),
+    CSV,
+    Format((".mzML",), None, write_mzml, frame_line=re.compile(rb'\s*<spectrum .*id="frame=(\d+)')),
+)
+
+READABLE = {suffix.lower(): f for f in FORMATS if f.read for suffix in f.suffixes}
+WRITABLE = {f.suffixes[0].lower(): f for f in FORMATS if f.write}
+
+
+def open_recording(path: Path, column: str | int | None = None) -> Recording:
+    """`column` picks the signal in a file that has several."""
     if not path.is_file():
         raise FileError(f"{path} is a folder" if path.is_dir() else f"{path}: no such file")
-    if path.suffix.lower() not in READERS:
-        raise FileError(f"{path}: acqd reads files that end in {', '.join(READERS)}")
+    found = READABLE.get(path.suffix.lower())
+    if found is None or found.read is None:
+        raise FileError(f"{path}: acqd reads files that end in {', '.join(READABLE)}")
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty")
-    return READERS[path.suffix.lower()](path)
+    if found.has_columns:
+        return found.read(path, column)
+    if column is not None:
+        raise InputError(f"{path} has no columns to choose from; leave out --column")
+    return found.read(path)
+
+
+def output_format(path: Path) -> Format:
+    if found := WRITABLE.get(path.suffix.lower()):
+        return found
+    suffixes = ", ".join(f.suffixes[0] for f in WRITABLE.values())
+    raise FileError(f"{path}: the output must end in one of {suffixes}")
 
 
 def check_output(path: Path, source: Path, force: bool) -> None:
-    """Raises `FileError` unless what is made of `source` may be written to `path`."""
-    if path.suffix.lower() not in WRITERS:
-        raise FileError(f"{path}: the output must end in .acq, .uimf, .csv or .mzML")
+    """Raises `FileError` unless a conversion of `source` may be written to `path`."""
+    output_format(path)
     if path.exists() and source.exists() and path.samefile(source):
         raise FileError(f"{path} is the input itself; choose another output")
     check_writable(path, force)
 
 
-def write_recording(path: Path, account: Account, items: Iterable[Item], force: bool) -> list[str]:
-    """Returns warnings of what the format could not hold."""
-    with drafted(path, force) as draft:
-        return WRITERS[path.suffix.lower()](draft, account, items)
+def write_recording(
+    path: Path, metadata: RunMetadata, frames: Iterable[OutputFrame], force: bool
+) -> list[str]:
+    """Returns warnings about what the format could not hold."""
+    write = output_format(path).write
+    assert write is not None
+    with atomic_output(path, force) as temporary:
+        return write(temporary, metadata, frames)

@@ -15,16 +15,16 @@ from scipy.sparse import csr_array
 
 from acqd.errors import InputError, MissingExtraError
 from acqd.header import Header
-from acqd.storage.recording import Account, Item
-from acqd.storage.uimf.conditions import Conditions
+from acqd.storage.recording import OutputFrame, RunMetadata
+from acqd.storage.uimf.frame_setup import FrameSetup
 
 _COUNT_PLACEHOLDER = 10**12
 _ID_FORMAT = "UIMF nativeID format"
 
 
-def write_mzml(path: Path, account: Account, items: Iterable[Item]) -> list[str]:
+def write_mzml(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) -> list[str]:
     """With no index, which would have to stay in memory and grow with the run."""
-    header, axes = account.header, account.header.axes
+    header, axes = metadata.header, metadata.header.axes
     calibrated = axes.bins and axes.bin_ns and axes.mz_slope_per_us and axes.scan_us
     if not calibrated or axes.frequency_hz:
         raise InputError(
@@ -68,7 +68,7 @@ def bundled_vocabularies() -> Any:
     return resolver
 
 
-def _describe(writer: Any, header: Header, first: Item) -> None:
+def _describe(writer: Any, header: Header, first: OutputFrame) -> None:
     writer.controlled_vocabularies()
     name = _text(header.source or "")
     kind = "UIMF format" if name.lower().endswith(".uimf") else "mass spectrometer file format"
@@ -102,9 +102,9 @@ def _describe(writer: Any, header: Header, first: Item) -> None:
     writer.data_processing_list([writer.DataProcessing([method], id="export")])
 
 
-def _add_frame(writer: Any, header: Header, item: Item) -> None:
+def _add_frame(writer: Any, header: Header, item: OutputFrame) -> None:
     entry, frame = item.entry, csr_array(item.intensities)
-    conditions = Conditions.of(header, entry.number)
+    conditions = FrameSetup.of(header, entry.number)
     level = 2 if conditions.kind == "MS2" else 1
     frame_type = header.uimf_parameters.get(entry.number, {}).get("FrameType", 1)
     kind = [{"ms level": level}, "MS1 spectrum" if level == 1 else "MSn spectrum"]

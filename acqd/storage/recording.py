@@ -17,7 +17,7 @@ from acqd.storage.acq.reader import Event, FrameEntry
 class Recording(Protocol):
     """A file that is open for reading. Whatever is wrong with it raises `FileError`.
 
-    `RunFile` is one. The defaults are for formats that keep no account of the run.
+    `RunFile` is one. The defaults are for formats that do not record how the run went.
     """
 
     path: Path
@@ -48,7 +48,7 @@ class Recording(Protocol):
         return None
 
 
-class Account(Settings):
+class RunMetadata(Settings):
     """All of a recording but its frames. A UIMF file from acqd holds it as JSON."""
 
     header: Header
@@ -61,7 +61,7 @@ class Account(Settings):
 
 
 @dataclass(frozen=True)
-class Item:
+class OutputFrame:
     """A frame to write: raw, decoded or both. A format that holds only one takes the decoded."""
 
     entry: FrameEntry
@@ -75,5 +75,5 @@ class Item:
         return held.intensities
 
 
-Writer: TypeAlias = Callable[[Path, Account, Iterable[Item]], list[str]]
-"""Fills a new file, a frame at a time. Returns warnings of what the format could not hold."""
+Writer: TypeAlias = Callable[[Path, RunMetadata, Iterable[OutputFrame]], list[str]]
+"""Fills a new file, a frame at a time. Returns warnings about what the format could not hold."""

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from acqd.analysis.peaks import Peak
 from acqd.errors import FileError
 from acqd.runs import Run
-from acqd.storage.drafts import drafted
+from acqd.storage.atomic import atomic_output
 from acqd.view import marks
 from acqd.view.binning import Window, outline
 from acqd.view.scales import Floats, Scale
@@ -43,7 +43,7 @@ def save_picture(
     """
     if Path(path).suffix.lower() != ".png":
         raise FileError(f"{path}: a picture's name must end in .png")
-    with drafted(Path(path), force) as draft:
+    with atomic_output(Path(path), force) as draft:
         scene = summed_scene(run, frames)
         figure = draw(scene, run.path.name, whole)
         with warnings.catch_warnings():

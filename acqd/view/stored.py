@@ -10,7 +10,7 @@ from bokeh.models.widgets import RadioButtonGroup, Slider
 
 from acqd.errors import AcqdError
 from acqd.runs import Run
-from acqd.runs.tally import flag_warnings
+from acqd.runs.totals import flag_warnings
 from acqd.view.report import Report, header_facts
 from acqd.view.scene import Scene, frame_scene, summed_scene
 from acqd.view.totals import Totals

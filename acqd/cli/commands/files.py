@@ -12,7 +12,7 @@ from acqd.cli.options import AsJson, Decoder, Force, Frames, InputFile, Sequence
 from acqd.errors import AcqdError
 
 if TYPE_CHECKING:
-    from acqd.offline.convert import Job, Report
+    from acqd.offline.convert import Conversion, ConversionReport
 
 app = typer.Typer()
 
@@ -37,7 +37,7 @@ def info(
     """Show what a file holds, and how its run went."""
     from acqd.cli import console
     from acqd.offline.info import describe
-    from acqd.offline.summaries import info_fields
+    from acqd.offline.printout import info_fields
     from acqd.runs import open_run
 
     with open_run(file) as run:
@@ -89,7 +89,9 @@ def demux(
     pools.exit_on_sigterm()
     cores = cores or pools.usable_cores()
     decoding = options.decoding_options(sequence, decoder, weights)
-    job = convert.Job(inputs[0], output, force, options.frames_option(frames), decoding, sums)
+    job = convert.Conversion(
+        inputs[0], output, force, options.frames_option(frames), decoding, sums
+    )
     if len(inputs) > 1 or inputs[0].is_dir() or output.is_dir() or to:
         _run_campaign(campaign.plan(inputs, job, to and f".{to}"), cores, scheduler)
     elif scheduler is not None:
@@ -118,25 +120,25 @@ def export(
     from acqd.offline import convert, options, pools
 
     pools.exit_on_sigterm()
-    job = convert.Job(source, output, force, options.frames_option(frames), sums=sums)
+    job = convert.Conversion(source, output, force, options.frames_option(frames), sums=sums)
     with frame_progress("exporting") as track:
         report = convert.export(job, raw, track)
     _print_report(job, report)
 
 
-def _print_report(job: "Job", report: "Report") -> None:
+def _print_report(job: "Conversion", report: "ConversionReport") -> None:
     from acqd.cli import console
-    from acqd.offline.summaries import report_fields
+    from acqd.offline.printout import report_fields
 
     console.print_fields(report_fields(job, report))
     for warning in report.warnings:
         console.warn(warning)
 
 
-def _run_campaign(jobs: list["Job"], cores: int, scheduler: str | None) -> None:
+def _run_campaign(jobs: list["Conversion"], cores: int, scheduler: str | None) -> None:
     from acqd.cli import console
     from acqd.offline.campaign import run_campaign
-    from acqd.offline.summaries import outcome_line
+    from acqd.offline.printout import outcome_line
 
     failed: list[str] = []
     kept = 0

@@ -16,9 +16,9 @@ from acqd.frame import Flag, Frame, Intensities, Result
 from acqd.header import Axes, DeviceIdentity, Header, Verdict
 from acqd.storage.acq.reader import Event, FrameEntry
 from acqd.storage.acq.records import ResultSummary
-from acqd.storage.recording import Account, Recording
+from acqd.storage.recording import Recording, RunMetadata
 from acqd.storage.uimf import parameters, schema
-from acqd.storage.uimf.conditions import Conditions, positive
+from acqd.storage.uimf.frame_setup import FrameSetup, positive
 from acqd.storage.uimf.parameters import Values
 
 MAX_CELL_BYTES = 2**26
@@ -71,13 +71,15 @@ class UimfFile(Recording):
         return Result(self._intensities(number), **entry.result.model_dump(exclude={"total"}))
 
     def verdict(self) -> tuple[Verdict | None, str]:
-        return (self._account.verdict, self._account.reason) if self._account else super().verdict()
+        return (
+            (self._metadata.verdict, self._metadata.reason) if self._metadata else super().verdict()
+        )
 
     def losses(self) -> dict[int, str]:
-        return self._account.losses if self._account else {}
+        return self._metadata.losses if self._metadata else {}
 
     def events(self) -> list[Event]:
-        return self._account.events if self._account else []
+        return self._metadata.events if self._metadata else []
 
     def _read_index(self) -> None:
         # Only stored tables count: a view of the same name could compute for ever.
@@ -91,7 +93,7 @@ class UimfFile(Recording):
         if not frames:
             raise ValueError("it holds no frames")
         is_own = {"acqd_run", "acqd_frames"} <= tables
-        self._account = self._read_account() if is_own else None
+        self._metadata = self._read_metadata() if is_own else None
         scans = self._survey_scans(frames)
         logged = "log_entries" in tables and self._logged_demultiplexing()
         if any(values.get("Decoded") == 1 for values in frames.values()):
@@ -126,8 +128,8 @@ class UimfFile(Recording):
         has_zero = any(found.first == 0 for found in scans.values())
         has_last = any(found.last == frames[n]["Scans"] for n, found in scans.items())
         declared = self._globals.pop(schema.ONE_BASED.name, "").lower() in ("1", "true")
-        if self._account:
-            declared = Conditions(self._account.header.axes).first_scan == 1
+        if self._metadata:
+            declared = FrameSetup(self._metadata.header.axes).first_scan == 1
         self._first_scan = int((has_last or declared) and not has_zero)
         if has_zero and has_last:
             for values in frames.values():
@@ -141,9 +143,9 @@ class UimfFile(Recording):
         )
         return self._db.execute(query).fetchone() is not None
 
-    def _read_account(self) -> Account:
+    def _read_metadata(self) -> RunMetadata:
         rows = self._db.execute("SELECT Account FROM Acqd_Run LIMIT 1").fetchall()
-        return Account.parse(json.loads(rows[0][0]) if rows else {}, "Acqd_Run")
+        return RunMetadata.parse(json.loads(rows[0][0]) if rows else {}, "Acqd_Run")
 
     def _restore_entries(self, entries: dict[int, FrameEntry]) -> None:
         """Gives them back the numbers, flags and summaries that they had in their run."""
@@ -160,20 +162,20 @@ class UimfFile(Recording):
         # Bin number `Bins` is allowed, so a scan has one more than that.
         bins, bin_ns = self._globals["Bins"] + 1, positive(self._globals.get("BinWidth", 0))
         shared = Axes.parse({"scans": 1, "bins": bins, "bin_ns": bin_ns, "clip_level": clip_level})
-        every = [Conditions.from_parameters(shared, values) for values in frames.values()]
+        every = [FrameSetup.from_parameters(shared, values) for values in frames.values()]
         typical = next((conditions for conditions in every if conditions.is_sample), every[0])
         axes: dict[str, Any] = dict(typical.axes)
         axes["drift_zero_us"] = -self._first_scan * (typical.axes.scan_us or 0.0)
-        if self._account:
+        if self._metadata:
             # The standard parameters still count: another tool may have recalibrated the file.
-            header = self._account.header
+            header = self._metadata.header
             axes |= header.axes.model_dump(include={"bins", "unit", "drift_zero_us", "clip_level"})
         else:
             header = self._foreign_header(typical)
         known = {"axes": Axes.parse(axes), "uimf_parameters": {0: self._globals, **frames}}
         return header.model_copy(update=known)
 
-    def _foreign_header(self, typical: Conditions) -> Header:
+    def _foreign_header(self, typical: FrameSetup) -> Header:
         status, model = self.path.stat(), self._globals.get("InstrumentName")
         started = parameters.parse_date(self._globals.get("DateStarted", ""))
         return Header(

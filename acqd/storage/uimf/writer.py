@@ -14,17 +14,17 @@ from acqd.decoding import parse_sequence, round_counts
 from acqd.errors import InputError
 from acqd.header import Axes, Header
 from acqd.storage.acq.records import ResultSummary
-from acqd.storage.recording import Account, Item
+from acqd.storage.recording import OutputFrame, RunMetadata
 from acqd.storage.uimf import schema
-from acqd.storage.uimf.conditions import PNNL_SEQUENCES, Conditions
+from acqd.storage.uimf.frame_setup import PNNL_SEQUENCES, FrameSetup
 from acqd.storage.uimf.parameters import DATE_FORMAT, Values
 
 _LARGEST_COUNT = 2**31 - 1
 _UNUSED = {"TEXT": "", "BLOB": b""}
 
 
-def write_uimf(path: Path, account: Account, items: Iterable[Item]) -> list[str]:
-    header = account.header
+def write_uimf(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) -> list[str]:
+    header = metadata.header
     if header.axes.bins is None or header.axes.frequency_hz is not None:
         raise InputError(
             "UIMF holds drift scans of TOF bins, and this recording has none; write .csv or .acq"
@@ -40,7 +40,7 @@ def write_uimf(path: Path, account: Account, items: Iterable[Item]) -> list[str]
             _add_frame(db, frames, header, item)
         _add_globals(db, _global_values(header, frames, most_scans))
         # The parameters are in their own tables, from which they are read back.
-        stored = account.model_dump_json(exclude={"header": {"uimf_parameters"}})
+        stored = metadata.model_dump_json(exclude={"header": {"uimf_parameters"}})
         db.execute("INSERT INTO Acqd_Run VALUES (?)", (stored,))
         db.commit()
     if negative >= 0.5:
@@ -48,7 +48,7 @@ def write_uimf(path: Path, account: Account, items: Iterable[Item]) -> list[str]
     return []
 
 
-def _add_frame(db: sqlite3.Connection, number: int, header: Header, item: Item) -> None:
+def _add_frame(db: sqlite3.Connection, number: int, header: Header, item: OutputFrame) -> None:
     from acqd.storage.uimf.blobs import encode_scans
 
     entry, result = item.entry, item.result
@@ -56,7 +56,7 @@ def _add_frame(db: sqlite3.Connection, number: int, header: Header, item: Item) 
         raise InputError(f"frame {entry.number} has values above {_LARGEST_COUNT}, UIMF's limit")
     counts = csr_array(round_counts(item.intensities))
     counts.sum_duplicates()
-    conditions = Conditions.of(header, entry.number)
+    conditions = FrameSetup.of(header, entry.number)
     rows = np.flatnonzero(np.diff(counts.indptr))
     scans = (rows + conditions.first_scan).tolist()
     db.executemany(
@@ -102,7 +102,7 @@ def _scan_figures(counts: Any, rows: Any, axes: Axes) -> list[list[Any]]:
     return [figure.tolist() for figure in figures]
 
 
-def _frame_values(header: Header, item: Item) -> Values:
+def _frame_values(header: Header, item: OutputFrame) -> Values:
     entry, axes, tube = item.entry, header.axes, header.drift_tube
     values: Values = {
         "StartTime": entry.start_s / 60,

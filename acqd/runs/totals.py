@@ -10,7 +10,7 @@ from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.acq.records import ResultSummary
 
 
-class Tally:
+class ResultTotals:
     """Adds up the results of frames."""
 
     def __init__(self) -> None:

@@ -13,8 +13,7 @@ import pytest
 from acqd import open_run
 from acqd.frame import Flag
 from acqd.storage.acq.writer import RunWriter
-from tests.files import pnnl
-from tests.files.samples import (
+from tests.recordings import (
     BITS,
     encoded,
     header,
@@ -25,6 +24,7 @@ from tests.files.samples import (
     write_run,
     write_trace,
 )
+from tests.storage.uimf import pnnl
 
 POSTER = [9163, 2619, 867, 244, 0, 0, 14, 12306, 47, 2, 11944, 5672, 35, 8851, 120]
 POSTER_INVERSE = [2288, 13272, 2976, 2604, 33048, 1064, -2356, 51448]

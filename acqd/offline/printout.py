@@ -3,23 +3,23 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from acqd.runs.tally import count_frames
+from acqd.runs.totals import count_frames
 
 if TYPE_CHECKING:
     from acqd.offline.campaign import Outcome
-    from acqd.offline.convert import Job, Report
+    from acqd.offline.convert import Conversion, ConversionReport
 
 _MOST_WEIGHTS = 128
 _TUBE = "{length_m:g} m, {field_v_per_m:g} V/m, {pressure_torr:g} Torr {gas}, {temperature_k:g} K"
 
 
-def report_fields(job: "Job", report: "Report") -> dict[str, Any]:
-    tally = report.tally
-    frames = f"{report.frames} {'decoded' if tally.frames else 'raw'} frame"
+def report_fields(job: "Conversion", report: "ConversionReport") -> dict[str, Any]:
+    totals = report.totals
+    frames = f"{report.frames} {'decoded' if totals.frames else 'raw'} frame"
     frames += ("s, summed" if report.summed else "s") * (report.frames > 1)
     fields = {"wrote": f"{job.output} ({frames})"}
-    if tally.frames:
-        fields |= _decoding(tally.decoder, tally.assigned, tally.unassigned, tally.weights)
+    if totals.frames:
+        fields |= _decoding(totals.decoder, totals.assigned, totals.unassigned, totals.weights)
     return fields
 
 

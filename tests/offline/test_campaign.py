@@ -11,10 +11,10 @@ import pytest
 
 from acqd import open_run
 from acqd.offline.campaign import attempt
-from acqd.offline.convert import Job
+from acqd.offline.convert import Conversion
 from tests.daemons import has_ended, running, wait_for
-from tests.files import pnnl
-from tests.files.samples import BITS, encoded, names, record, spectrum, write_run, write_trace
+from tests.recordings import BITS, encoded, names, record, spectrum, write_run, write_trace
+from tests.storage.uimf import pnnl
 
 
 @pytest.fixture
@@ -68,15 +68,15 @@ def test_a_killed_campaign_leaves_no_process_and_resumes(acqd, tmp_path):
 
 @pytest.mark.parametrize("suffix", [".acq", ".uimf", ".csv", ".mzML"])
 def test_an_output_counts_as_done_only_for_the_same_input_and_settings(run_file, tmp_path, suffix):
-    job = Job(run_file, tmp_path / f"out{suffix}")
+    job = Conversion(run_file, tmp_path / f"out{suffix}")
     assert attempt(job).report.frames == 3
     made = job.output.read_bytes()
     again = attempt(job)
     assert (again.report, again.error) == (None, None)
     other = write_run(tmp_path / "other.acq", [record(1, encoded(spectrum(5)))])
     for changed in (
-        Job(other, job.output),
-        Job(run_file, job.output, decoding={"sequence": "110"}),
+        Conversion(other, job.output),
+        Conversion(run_file, job.output, decoding={"sequence": "110"}),
     ):
         assert "use --force" in attempt(changed).error
     assert job.output.read_bytes() == made
@@ -87,11 +87,11 @@ def test_an_output_counts_as_done_only_with_the_same_frames(tmp_path, suffix):
     """Frame 2 is empty, so CSV and mzML have no trace of it."""
     frames = [record(1), record(2, spectrum(0)), record(3), record(4)]
     source, output = write_run(tmp_path / "run.acq", frames), tmp_path / f"out{suffix}"
-    job = Job(source, output, frames=(range(1, 4),))
+    job = Conversion(source, output, frames=(range(1, 4),))
     assert attempt(job).report.frames == 3
     assert attempt(job).error is None
     for other in (None, (range(1, 2),), (range(3, 4),)):
-        assert "use --force" in attempt(Job(source, output, frames=other)).error
+        assert "use --force" in attempt(Conversion(source, output, frames=other)).error
 
 
 @pytest.mark.parametrize(

@@ -12,8 +12,8 @@ import pytest
 from acqd import open_run
 from acqd.header import Axes
 from acqd.storage.mzml import bundled_vocabularies
-from tests.files import pnnl
-from tests.files.samples import SAMPLE, encoded, names, read_csv, record, spectrum, write_run
+from tests.recordings import SAMPLE, encoded, names, read_csv, record, spectrum, write_run
+from tests.storage.uimf import pnnl
 
 
 def by_pyteomics(path):

@@ -4,7 +4,7 @@ import pytest
 from acqd import AcqdError, demultiplex, open_run
 from acqd.frame import OUT_OF_STEP, Flag
 from acqd.storage.acq.writer import RunWriter
-from tests.files.samples import (
+from tests.recordings import (
     BITS,
     SAMPLE,
     TUBE,

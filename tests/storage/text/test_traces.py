@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from acqd import open_run
 from acqd.errors import FileError
 from acqd.storage.text import read_toml
-from acqd.storage.traces import read_sequence
+from acqd.storage.text.traces import read_sequence
 
 VALUES = [0.5, 1250.25, -3.0, 7.125, 0.0, 44.5, 2.0]
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]

@@ -8,8 +8,8 @@ import pytest
 from acqd import open_run
 from acqd.errors import FileError, InputError
 from acqd.frame import Flag
-from tests.files import pnnl
-from tests.files.samples import BINS, BITS, encoded, spectrum
+from tests.recordings import BINS, BITS, encoded, spectrum
+from tests.storage.uimf import pnnl
 
 RAW = encoded(spectrum())
 SCANS = pnnl.scans_of(RAW)

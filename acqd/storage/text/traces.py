@@ -16,8 +16,8 @@ from acqd.header import Axes, Header
 from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import Recording
-from acqd.storage.table import Column, Table, is_axis, is_missing, parse_table, plain_width
-from acqd.storage.text import read_text
+from acqd.storage.text.encoding import read_text
+from acqd.storage.text.table import Column, Table, is_axis, is_missing, parse_table, plain_width
 
 MAX_SEQUENCE_BYTES = 2**23
 
@@ -34,7 +34,7 @@ _TIME_UNITS_US = {"ns": 1e-3, "us": 1.0, "\u00b5s": 1.0, "\u03bcs": 1.0, "ms": 1
 class TraceFile(Recording):
     """A CSV file, as a recording of one frame."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, column: str | int | None = None) -> None:
         self.path = path
         text = read_text(path)
         with _errors(path):

@@ -15,25 +15,25 @@ _KINDS = {1: "MS1", 2: "MS2", 3: "calibration", 4: "prescan"}
 
 
 @dataclass(frozen=True)
-class Conditions:
+class FrameSetup:
     axes: Axes
     kind: str = "MS1"
     sequence_name: str = ""
     """Empty where the frame names none."""
 
     @classmethod
-    def of(cls, header: Header, number: int) -> "Conditions":
+    def of(cls, header: Header, number: int) -> "FrameSetup":
         values = header.uimf_parameters.get(number)
         return cls(header.axes) if values is None else cls.from_parameters(header.axes, values)
 
     @classmethod
-    def typical(cls, header: Header) -> "Conditions":
+    def typical(cls, header: Header) -> "FrameSetup":
         """Those of the frame that the header's method and axes describe."""
         every = (cls.of(header, number) for number in header.uimf_parameters if number)
         return next((found for found in every if found.is_sample), cls(header.axes))
 
     @classmethod
-    def from_parameters(cls, shared: Axes, values: dict[str, Any]) -> "Conditions":
+    def from_parameters(cls, shared: Axes, values: dict[str, Any]) -> "FrameSetup":
         axes: dict[str, Any] = {
             "scans": values.get("Scans"),
             "scan_us": positive(values.get("AverageTOFLength", 0) / 1e3),
@@ -73,7 +73,7 @@ class Conditions:
         scans = max(self.axes.scans // len(self.sequence), 1)
         return {"name": "hadamard", "sequence": self.sequence, "scans_per_element": scans}
 
-    def difference(self, other: "Conditions") -> str | None:
+    def difference(self, other: "FrameSetup") -> str | None:
         """What keeps two frames from being added. Axes may differ by half a scan or bin."""
         mine, theirs = self.axes, other.axes
         if mine.scans != theirs.scans:

@@ -7,8 +7,8 @@ import pytest
 from scipy.sparse import csr_array
 
 from acqd import open_run
-from tests.files import pnnl
-from tests.files.samples import read_csv
+from tests.recordings import read_csv
+from tests.storage.uimf import pnnl
 
 UIMF = "9pep_mix_1uM_4bit_50_12Dec11_encoded.uimf"
 TOTAL = 126_118_062

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 
 from acqd import open_run
 from acqd.errors import AcqdError, FileError
-from acqd.offline.convert import Job, demux, export
+from acqd.offline.convert import Conversion, demux, export
 from acqd.offline.info import describe
-from acqd.offline.summaries import info_fields
-from acqd.storage.traces import read_sequence
+from acqd.offline.printout import info_fields
+from acqd.storage.text.traces import read_sequence
 from acqd.storage.uimf import blobs, lzf
-from tests.files import pnnl
-from tests.files.samples import BITS, encoded, record, spectrum, write_run
+from tests.recordings import BITS, encoded, record, spectrum, write_run
+from tests.storage.uimf import pnnl
 
 CELLS = st.sampled_from(
     [None, "", "x", "{}", "[]", "nan", b"", b"\xff\0", -1, 0, 1, 2.5, 2**31, 2**62, 1e308, 9e999]
@@ -31,8 +31,8 @@ EDITS = st.lists(st.tuples(st.integers(0, 2**20), st.integers(0, 255)), min_size
 def originals(tmp_path_factory):
     folder = tmp_path_factory.mktemp("originals")
     raw = write_run(folder / "raw.acq", [record(1), record(3)], losses=[(2, "disk")])
-    demux(Job(raw, folder / "own.acq"))
-    export(Job(raw, folder / "own.uimf"))
+    demux(Conversion(raw, folder / "own.acq"))
+    export(Conversion(raw, folder / "own.uimf"))
     for tables in ("legacy", "modern"):
         pnnl.write(folder / f"{tables}.uimf", [(pnnl.scans_of(encoded(spectrum())), {})], tables)
     return folder
@@ -51,9 +51,9 @@ def use(path, **decoding):
                 if entry.result is not None:
                     run.decoded(number)
         with suppress(AcqdError):
-            export(Job(path, path.with_name("out.uimf"), force=True))
+            export(Conversion(path, path.with_name("out.uimf"), force=True))
         with suppress(AcqdError):
-            demux(Job(path, path.with_name("out.csv"), force=True, decoding=decoding))
+            demux(Conversion(path, path.with_name("out.csv"), force=True, decoding=decoding))
 
 
 @pytest.mark.parametrize("name", ["own.acq", "own.uimf", "legacy.uimf", "modern.uimf"])

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from acqd import open_run
 from acqd.frame import Flag
 from acqd.storage.uimf import lzf
-from tests.files import pnnl
-from tests.files.pnnl import query
-from tests.files.samples import AXES, SAMPLE, TUBE, encoded, record, spectrum, write_run
+from tests.recordings import AXES, SAMPLE, TUBE, encoded, record, spectrum, write_run
+from tests.storage.uimf import pnnl
+from tests.storage.uimf.pnnl import query
 
 NUMBERS = (1, 3, 4)
 

@@ -1,4 +1,4 @@
-"""Makes an output appear whole or not at all, and never in another's place unasked."""
+"""Atomic output: write a temporary file, then rename it. Overwriting needs `force`."""
 
 import os
 import sqlite3
@@ -24,17 +24,17 @@ def check_writable(path: Path, force: bool) -> None:
 
 
 @contextmanager
-def drafted(path: Path, force: bool) -> Iterator[Path]:
-    """A hidden file to fill, which becomes `path` if the block ends well."""
+def atomic_output(path: Path, force: bool) -> Iterator[Path]:
+    """Yields a temporary file, which is renamed to `path` unless the block raises."""
     check_writable(path, force)
     try:
-        with _locked(path) as draft:
-            yield draft
-            with draft.open("r+b") as file:
+        with _locked(path) as temporary:
+            yield temporary
+            with temporary.open("r+b") as file:
                 os.fsync(file.fileno())
             check_writable(path, force)
             _remove(path, *_SQLITE_LOGS)  # the old file's log must not be replayed into the new one
-            draft.replace(path)
+            temporary.replace(path)
     except filelock.Timeout:
         raise FileError(f"{path} is being written by another process") from None
     except (OSError, sqlite3.Error) as error:
@@ -44,14 +44,14 @@ def drafted(path: Path, force: bool) -> Iterator[Path]:
 
 @contextmanager
 def _locked(path: Path) -> Iterator[Path]:
-    """The lock keeps a live run from being replaced, and makes the draft's name ours to reuse."""
-    draft, lock = path.with_name(f".{path.name}.part"), writer_lock(path)
+    """The lock keeps a live run from being replaced, and reserves the temporary name."""
+    temporary, lock = path.with_name(f".{path.name}.part"), writer_lock(path)
     lock.acquire(timeout=0.5)
     try:
-        _remove(draft, "", *_SQLITE_LOGS)  # left by a process that was killed
-        yield draft
+        _remove(temporary, "", *_SQLITE_LOGS)  # left by a process that was killed
+        yield temporary
     finally:
-        _remove(draft, "", ".lock", *_SQLITE_LOGS)
+        _remove(temporary, "", ".lock", *_SQLITE_LOGS)
         lock.release()
         _remove(path, ".lock")
 

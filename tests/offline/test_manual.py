@@ -8,8 +8,8 @@ import pytest
 
 from acqd import open_run
 from tests.daemons import SMALL_TOF, serving
-from tests.files.samples import names
 from tests.manual import code_blocks, page_text, run_example
+from tests.recordings import names
 
 
 def test_the_commands_run_and_info_has_the_keys_listed(acqd, tmp_path):
