@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import acqd
+from acqd.acquisition.instrument import acquire
 from acqd.config import Config, load_config
-from acqd.service.instrument import acquire
 from acqd_sim.ions import Species, TubeSettings
 from benchmarks.report import print_table
 

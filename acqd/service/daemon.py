@@ -9,19 +9,19 @@ from typing import Any
 
 import structlog
 
+from acqd.acquisition.source import Source
 from acqd.errors import AcqdError
 from acqd.protocol.endpoints import reachable
 from acqd.service import systemd
-from acqd.service.archive import Archive
-from acqd.service.controller import Controller, Workers
-from acqd.service.dispatcher import Dispatcher
+from acqd.service.control.controller import Controller, WorkerState
+from acqd.service.control.states import StateMachine
 from acqd.service.metrics import Metrics
 from acqd.service.options import ServiceOptions
 from acqd.service.publisher import Publisher
+from acqd.service.recording.run_files import RunFiles
 from acqd.service.sockets import Sockets, open_sockets
-from acqd.service.source import Source
-from acqd.service.states import StateMachine
-from acqd.service.supervisor import Supervisor
+from acqd.service.workers.dispatcher import Dispatcher
+from acqd.service.workers.supervisor import Supervisor
 
 _SHUTDOWN_S = 3.8  # a service manager is promised 5 s, and the interpreter needs some to exit
 _DISK_STALL_S = 20.0
@@ -43,14 +43,14 @@ class Daemon:
         self._supervisor = Supervisor(options.workers, own_endpoint, options.key)
         self._dispatcher.on_joined = self._supervisor.joined
         self._dispatcher.on_lost = self._supervisor.end
-        self._archive = Archive(self._dispatcher, limits, self.metrics, self._publisher)
+        self._files = RunFiles(self._dispatcher, limits, self.metrics, self._publisher)
         self.controller = Controller(
-            self.machine, self._archive, limits, self.metrics, self.worker_state
+            self.machine, self._files, limits, self.metrics, self.worker_state
         )
         self._tasks: list[asyncio.Task[None]] = []
         gauge = self.metrics.gauge
-        gauge("acqd_backlog_frames", "Stored and not yet decoded.", lambda: self._archive.backlog)
-        gauge("acqd_workers", "Workers that are connected.", lambda: self.workers)
+        gauge("acqd_backlog_frames", "Stored and not yet decoded.", lambda: self._files.backlog)
+        gauge("acqd_workers", "WorkerState that are connected.", lambda: self.workers)
         gauge("acqd_disk_free_bytes", "Free space in the data directory.", self._free_bytes)
 
     @classmethod
@@ -69,7 +69,7 @@ class Daemon:
                 daemon.keep_running(daemon._dispatcher.serve())
                 daemon.keep_running(daemon._supervisor.serve())
                 daemon.keep_running(daemon._publisher.publish_previews())
-                daemon.keep_running(daemon._archive.catch_up(options.data_dir))
+                daemon.keep_running(daemon._files.catch_up(options.data_dir))
                 yield daemon
             finally:
                 await daemon._shut_down()
@@ -78,27 +78,27 @@ class Daemon:
     def workers(self) -> int:
         return len(self._dispatcher.workers)
 
-    def worker_state(self) -> Workers:
+    def worker_state(self) -> WorkerState:
         if self.workers:
-            return Workers.READY
-        return Workers.STARTING if self._supervisor.expects_workers else Workers.NONE
+            return WorkerState.READY
+        return WorkerState.STARTING if self._supervisor.expects_workers else WorkerState.NONE
 
     def is_healthy(self) -> bool:
         """False while a driver call or the disk hangs: only that can a restart mend."""
-        station = self.controller.station
-        return self._archive.stalled_s < _DISK_STALL_S and not (station and station.hung)
+        devices = self.controller.devices
+        return self._files.stalled_s < _DISK_STALL_S and not (devices and devices.hung)
 
     def status(self) -> dict[str, Any]:
-        station, run = self.controller.station, self.controller.progress
+        devices, run = self.controller.devices, self.controller.progress
         return {
             "state": str(self.machine.state),
             "reason": self.machine.reason,
-            "run": run and run.as_dict(),
-            "frame_s": station and station.source.frame_s,
-            "acquired_s": station and station.source.acquired_s,
-            "warnings": list(station.source.warnings) if station else [],
+            "run": run and run.status(),
+            "frame_s": devices and devices.source.frame_s,
+            "acquired_s": devices and devices.source.acquired_s,
+            "warnings": list(devices.source.warnings) if devices else [],
             "workers": self.workers,
-            "backlog": self._archive.backlog,
+            "backlog": self._files.backlog,
             "timing": self.metrics.timing(),
             "endpoints": self.endpoints,
         }

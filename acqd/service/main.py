@@ -12,20 +12,21 @@ from typing import Any, TypeVar
 
 import structlog
 
+from acqd.acquisition.instrument import Instrument
+from acqd.acquisition.source import Source
 from acqd.config import Config
 from acqd.errors import AcqdError, FileError
-from acqd.service import jsonrpc, systemd
-from acqd.service.commands import Commands
-from acqd.service.controller import Workers
+from acqd.service import systemd
+from acqd.service.control import jsonrpc
+from acqd.service.control.commands import Commands
+from acqd.service.control.controller import WorkerState
 from acqd.service.daemon import Daemon
-from acqd.service.instrument import Instrument
-from acqd.service.lane import Lane
 from acqd.service.options import ServiceOptions
-from acqd.service.progress import Progress
-from acqd.service.recorder import require_free_space
-from acqd.service.source import Source
+from acqd.service.recording.progress import RunProgress
+from acqd.service.recording.recorder import require_free_space
 from acqd.storage.acq.writer import remove_run
 from acqd.storage.atomic import check_writable
+from acqd.threads import CallThread
 
 T = TypeVar("T")
 
@@ -68,7 +69,7 @@ def run_once(
     options: ServiceOptions,
     force: bool = False,
     show: Callable[[dict[str, Any]], object] = lambda account: None,
-) -> Progress:
+) -> RunProgress:
     """One run through a daemon in this process and workers in their own. Ctrl-C stops it."""
     _check_output(path, force)
     if "drain_timeout_s" not in options.limits.model_fields_set:
@@ -76,10 +77,12 @@ def run_once(
         limits = options.limits.model_copy(update={"drain_timeout_s": math.inf})
         options = options.model_copy(update={"limits": limits})
 
-    async def main() -> Progress:
+    async def main() -> RunProgress:
         async with Daemon.running(options, make_source) as daemon:
             _exit_on_signals(daemon)
-            while daemon.workers < options.workers and daemon.worker_state() is not Workers.NONE:
+            while (
+                daemon.workers < options.workers and daemon.worker_state() is not WorkerState.NONE
+            ):
                 if daemon.exiting.is_set():
                     raise AcqdError("stopped before the run began")
                 await asyncio.sleep(_REFRESH_S)
@@ -95,11 +98,11 @@ def run_once(
     return _run(main())
 
 
-async def _keep_showing(progress: Progress, show: Callable[[dict[str, Any]], object]) -> None:
+async def _keep_showing(progress: RunProgress, show: Callable[[dict[str, Any]], object]) -> None:
     # On a thread, and without fail: a terminal that is paused or gone must not stop the run.
-    with closing(Lane("terminal")) as terminal, suppress(OSError):
+    with closing(CallThread("terminal")) as terminal, suppress(OSError):
         while True:
-            await terminal.call(partial(show, progress.as_dict()))
+            await terminal.call(partial(show, progress.status()))
             await asyncio.sleep(_REFRESH_S)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import prometheus_client as prometheus
 
 from acqd.errors import InputError
-from acqd.service.states import State
+from acqd.service.control.states import State
 
 
 @dataclass

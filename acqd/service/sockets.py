@@ -11,10 +11,10 @@ import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
+from acqd.acquisition.locks import claim
 from acqd.errors import FileError, InputError
 from acqd.protocol import jobs
 from acqd.protocol.endpoints import public_key, require_local, secret_key, tcp_host
-from acqd.service.locks import claim
 from acqd.service.options import ServiceOptions
 
 MAX_CONTROL_BYTES = 2**23

@@ -11,11 +11,11 @@ from typing import TypeAlias
 from matplotlib.figure import Figure
 
 import acqd
+from acqd.acquisition.instrument import acquire
 from acqd.config import load_config
 from acqd.frame import Intensities, RunningSum
 from acqd.header import Header
 from acqd.methods import parse_method
-from acqd.service.instrument import acquire
 
 UNPACED = "detector.paced=false"
 

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from acqd import demultiplex
+from acqd.acquisition.instrument import acquire
 from acqd.config import load_config
 from acqd.decoding import MisfitWarning, decode, parse_sequence
-from acqd.service.instrument import acquire
 
 from .reference import POSTER, encode, generators, peak
 

@@ -11,8 +11,8 @@ from acqd.config import MassCalibration
 from acqd.hal.registry import driver_names, load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import known_methods
+from acqd.protocol.requests import PARAMETERS
 from acqd.service.options import Limits
-from acqd.service.parameters import PARAMETERS
 from acqd.settings import Settings
 from tests.manual import ROOT
 

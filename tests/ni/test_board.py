@@ -1,11 +1,11 @@
 import nidaqmx
 import pytest
 
+from acqd.acquisition.checks import check
+from acqd.acquisition.instrument import Instrument, acquire
 from acqd.analysis.peaks import find_peaks
 from acqd.config import Config, find_config
 from acqd.hal import DisconnectedError
-from acqd.service.checkup import check
-from acqd.service.instrument import Instrument, acquire
 from acqd.storage.text import read_toml
 from acqd_drivers.ni import board
 from acqd_drivers.ni.adc import NiAdc

@@ -1,7 +1,7 @@
 """Short simulated scans, acquired with the daemon's own arming and folding."""
 
+from acqd.acquisition.instrument import acquire
 from acqd.config import Config, find_config
-from acqd.service.instrument import acquire
 from acqd.storage.text import read_toml
 
 STABLE = {"name": "stable", "mz": 952.076, "charge": 9, "ccs_a2": 1508, "ions_per_s": 60e3}

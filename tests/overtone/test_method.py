@@ -3,11 +3,11 @@ import re
 import numpy as np
 import pytest
 
+from acqd.acquisition.instrument import Instrument
 from acqd.config import Config, load_config
 from acqd.errors import AcqdError
 from acqd.hal import DetectorSpec, Line
 from acqd.methods import parse_method
-from acqd.service.instrument import Instrument
 
 from .scans import STABLE, configure, scan
 

@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 import acqd
+from acqd.acquisition.replay import Replay
 from acqd.client import RefusedError
-from acqd.service.replay import Replay
 from tests.service.checks import rows
 
 

@@ -5,11 +5,11 @@ import json
 import pytest
 from nidaqmx.error_codes import DAQmxErrors as Code
 
+from acqd.acquisition.checks import check
+from acqd.acquisition.instrument import acquire
 from acqd.config import load_config
 from acqd.hal import Flag, Line
 from acqd.runs import open_run
-from acqd.service.checkup import check
-from acqd.service.instrument import acquire
 
 from ..daemons import serving
 from ..ni.bench import clock_cable

@@ -2,9 +2,9 @@
 
 import pytest
 
+from acqd.acquisition.instrument import acquire
 from acqd.config import load_config
 from acqd.errors import AcqdError
-from acqd.service.instrument import acquire
 from benchmarks.validation import chen
 from benchmarks.validation.pipeline import in_process
 

@@ -12,7 +12,7 @@ import pytest
 import acqd
 from acqd.frame import Frame
 from acqd.header import Axes, Header
-from acqd.service.progress import Progress
+from acqd.service.recording.progress import RunProgress
 from acqd.storage.acq import codec
 from acqd.storage.acq.records import FrameRecord
 from acqd.storage.acq.writer import RunWriter
@@ -67,7 +67,7 @@ def live_feed(previews=(), **counts):
     status = {
         **{"state": "running", "reason": "", "warnings": [], "workers": 1, "lease": None},
         **{"method": "averaging", "frame_s": 10.0, "acquired_s": 95.0},
-        "run": Progress(Path("run.acq"), HEADER, **counts).as_dict(),
+        "run": RunProgress(Path("run.acq"), HEADER, **counts).status(),
     }
     return LiveFeed(SimpleNamespace(status=status, run=run), read_only=True)
 

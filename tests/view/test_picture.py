@@ -8,12 +8,12 @@ from scipy.sparse import csr_array
 from typer.testing import CliRunner
 
 import acqd
+from acqd.acquisition.instrument import acquire
 from acqd.cli import app
 from acqd.config import Config, bundled_configs
 from acqd.errors import AcqdError, MissingExtraError
 from acqd.header import Axes, Header
 from acqd.methods import parse_method
-from acqd.service.instrument import acquire
 from acqd.storage.text import read_toml
 from acqd.view.picture import draw, save_picture
 from acqd.view.scene import Scene, summed_scene

@@ -12,8 +12,8 @@ from acqd.cli.options import AsJson, ConfigName, Force, Overrides, Workers
 from acqd.errors import AcqdError, InputError
 
 if TYPE_CHECKING:
+    from acqd.acquisition.source import Source
     from acqd.service.options import Limits
-    from acqd.service.source import Source
 
 app = typer.Typer()
 
@@ -55,8 +55,8 @@ def run(
     as_json: AsJson = False,
 ) -> None:
     """Acquire and decode one run, then exit."""
+    from acqd.acquisition.instrument import Instrument
     from acqd.config import load_config
-    from acqd.service.instrument import Instrument
     from acqd.service.options import split_assignments
 
     limits, overrides = split_assignments(assignments)
@@ -77,8 +77,8 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Play a recording through the whole pipeline."""
+    from acqd.acquisition.replay import Replay
     from acqd.service.options import split_assignments
-    from acqd.service.replay import Replay
 
     limits, overrides = split_assignments(assignments)
     if overrides:
@@ -104,8 +104,8 @@ def _run(
     force: bool,
     as_json: bool,
 ) -> None:
-    from acqd.cli.account import require_no_losses, run_bars, run_fields
     from acqd.cli.console import print_fields, print_json, warn
+    from acqd.cli.run_status import require_no_losses, run_bars, run_fields
     from acqd.log import configure_logging
     from acqd.service.main import run_once
     from acqd.service.options import ServiceOptions
@@ -114,7 +114,7 @@ def _run(
     options = ServiceOptions(workers=workers, limits=limits)
     with run_bars() as show:
         progress = run_once(make_source, path, frames, options, force, show)
-        show(account := progress.as_dict())
+        show(account := progress.status())
     print_json(account) if as_json else print_fields(run_fields(account))
     if progress.frames_flagged:
         warn(f"some frames are flagged as suspect; `acqd info {path}` says why")

@@ -16,10 +16,10 @@ _STYLES = {"ok": "green", "skipped": "dim", "warning": "yellow", "problem": "bol
 @app.command()
 def devices(as_json: AsJson = False) -> None:
     """List the hardware that is attached, and the drivers that cannot look for theirs."""
+    from acqd.acquisition.checks import discover_devices
     from acqd.cli.console import print_json, print_table, terminal
-    from acqd.service.checkup import survey
 
-    found, fields = list(survey()), {"model", "serial", "version", "simulated"}
+    found, fields = list(discover_devices()), {"model", "serial", "version", "simulated"}
     if as_json:
         print_json(
             [
@@ -53,10 +53,10 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Test a config against the hardware, with the gate closed, and say what to fix."""
+    from acqd.acquisition import checks
     from acqd.cli.console import print_json, terminal
     from acqd.config import load_config
     from acqd.log import configure_logging
-    from acqd.service import checkup
     from acqd.service.options import split_assignments
 
     if not 1 <= seconds <= 300:
@@ -65,13 +65,13 @@ def check(
     limits, overrides = split_assignments(assignments)
     findings = []
 
-    def report(finding: checkup.Finding) -> None:
+    def report(finding: checks.Finding) -> None:
         findings.append(finding)
         if not as_json:
             terminal().print(f"{finding.verdict:<8}", style=_STYLES[finding.verdict], end=" ")
             terminal().print(f"{finding.subject:<9} {finding.detail}", soft_wrap=True)
 
-    checkup.check(load_config(config, overrides), report, seconds, limits.driver_timeout_s)
+    checks.check(load_config(config, overrides), report, seconds, limits.driver_timeout_s)
     if as_json:
         print_json([asdict(finding) for finding in findings])
     if problems := [finding for finding in findings if finding.verdict == "problem"]:

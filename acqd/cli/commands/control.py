@@ -150,7 +150,7 @@ def take_lease(
 
 
 def _follow(client: Client, status: dict[str, Any], wait: bool, as_json: bool) -> None:
-    from acqd.cli.account import require_no_losses, run_bars
+    from acqd.cli.run_status import require_no_losses, run_bars
 
     if wait:
         with run_bars() as show:
@@ -166,8 +166,8 @@ def _follow(client: Client, status: dict[str, Any], wait: bool, as_json: bool) -
 
 
 def _show(status: dict[str, Any], as_json: bool) -> None:
-    from acqd.cli.account import run_fields
     from acqd.cli.console import print_fields, print_json, warn
+    from acqd.cli.run_status import run_fields
 
     if as_json:
         print_json(status)

@@ -99,8 +99,8 @@ def worker(
 @app.command()
 def close_gate(config: ConfigName, assignments: Overrides = None) -> None:
     """Drive the gate to its closed level, which a killed daemon cannot do."""
+    from acqd.acquisition.locks import claim_devices
     from acqd.config import load_config
-    from acqd.service.locks import claim_devices
     from acqd.service.options import split_assignments
 
     _, overrides = split_assignments(assignments)

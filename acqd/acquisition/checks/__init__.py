@@ -1,0 +1,7 @@
+"""What is attached, and whether an instrument is wired as its config says."""
+
+from acqd.acquisition.checks.discovery import DriverDevices, discover_devices
+from acqd.acquisition.checks.findings import Finding
+from acqd.acquisition.checks.procedure import check
+
+__all__ = ["DriverDevices", "Finding", "check", "discover_devices"]

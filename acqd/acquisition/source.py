@@ -1,0 +1,80 @@
+"""Where a run's frames come from: the instrument, or a recording."""
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self, TypeAlias
+
+from acqd.frame import Frame
+from acqd.hal import Program
+from acqd.header import Header
+
+OnEvent: TypeAlias = Callable[[str, str], object]
+"""Reports an event of the run by kind and message. The kind `armed` comes first, once."""
+
+
+@dataclass(frozen=True)
+class DriverCall:
+    name: str
+    since: float
+    is_slow: bool
+    """Opening a device or uploading a program may rightly take many seconds."""
+
+
+class Source(ABC):
+    """Its methods block, and run on one thread. Its attributes may be used from any other."""
+
+    def __init__(self) -> None:
+        self.interrupt = threading.Event()
+        """Set it to end `frames` at once."""
+        self.call: DriverCall | None = None
+        self.real_time = False
+        """Whether data is lost while nobody asks for the next frame."""
+        self.frame_s: float | None = None
+        self.programs: list[Program] = []
+        self.warnings: tuple[str, ...] = ()
+        self.acquired_s = 0.0
+        """The detector's time read in this run. It shows progress within a long frame."""
+        self.ticks_discarded = 0
+        """In this run: for priming, settling, finding the marker, or in an unfinished period."""
+
+    @abstractmethod
+    def open(self) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def header(self) -> Header:
+        """For a run that starts now."""
+
+    @abstractmethod
+    def frames(self, on_event: OnEvent) -> Generator[Frame, None, None]:
+        """One run. However the generator ends, the gate is closed."""
+
+    def unfinished(self) -> Frame | None:
+        """What had been gathered of the next frame, once `frames` has failed or was interrupted."""
+        return None
+
+    @abstractmethod
+    def abandon(self) -> None:
+        """Close the gate and give up the devices, from another thread, because a call hangs."""
+
+    def __enter__(self) -> Self:
+        self.open()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @contextmanager
+    def calling(self, name: str, is_slow: bool = False) -> Iterator[None]:
+        """Say what is being waited for, so that another thread can tell if it hangs."""
+        self.call = DriverCall(name, time.monotonic(), is_slow)
+        try:
+            yield
+        finally:
+            self.call = None

@@ -1,0 +1,159 @@
+"""`acqd.Client`: sends a daemon JSON-RPC requests."""
+
+import json
+import math
+import threading
+import time
+import weakref
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from acqd.client.events import Subscription
+from acqd.errors import AcqdError
+from acqd.protocol import DEFAULT_CONTROL
+from acqd.protocol.endpoints import ClientKeys, connect, reachable
+
+_POLL_S = 0.05
+
+
+class NoAnswerError(AcqdError, TimeoutError):
+    """The daemon did not answer in time. It may still have acted on the request."""
+
+
+class RefusedError(AcqdError):
+    """The daemon answered with an error. `code` is its JSON-RPC code."""
+
+    def __init__(self, message: str, code: int = -32000) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+class Client:
+    """Commands return the daemon's status. No request is ever sent twice.
+
+    After a timeout the same client works again, as soon as there is a daemon.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_CONTROL,
+        timeout_s: float = 5.0,
+        *,
+        key: Path | str | None = None,
+        daemon_key: Path | str | None = None,
+        lease: str | None = None,
+    ) -> None:
+        self.endpoint = endpoint
+        self.timeout_s = timeout_s
+        self._keys = ClientKeys.given(key, daemon_key)
+        self._lease = lease
+        self._in_use = threading.Lock()
+        self._connect()
+
+    def status(self) -> dict[str, Any]:
+        return self.call("status")
+
+    def configure(
+        self,
+        config: str | Mapping[str, Any] | None = None,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """Change to a bundled config or to whole tables, and then set dotted keys."""
+        return self._opening_devices("configure", config=config, set=overrides)
+
+    def start(
+        self,
+        name: str | None = None,
+        frames: int | None = None,
+        *,
+        sample: Mapping[str, str] | None = None,
+        token: str | None = None,
+    ) -> dict[str, Any]:
+        """Start a run. Repeating a call with the same name or token never starts a second."""
+        return self._command("start", name=name, frames=frames, sample=sample, token=token)
+
+    def stop(self) -> dict[str, Any]:
+        """End the run after the frame in progress."""
+        return self._command("stop")
+
+    def abort(self) -> dict[str, Any]:
+        """Close the gate now. What has been acquired is kept."""
+        return self.call("abort")
+
+    def reset(self) -> dict[str, Any]:
+        """Open the devices afresh, and leave the fault state."""
+        return self._opening_devices("reset")
+
+    def lease(self, owner: str, seconds: float) -> str:
+        """Take or renew the sole right to change the run. Returns the lease's token."""
+        self._lease = str(self._command("lease", owner=owner, seconds=seconds)["lease"])
+        return self._lease
+
+    def release(self) -> dict[str, Any]:
+        return self._command("release")
+
+    def wait(self, timeout_s: float = math.inf) -> dict[str, Any]:
+        """Wait until the daemon is idle or in fault, and return that status."""
+        deadline = time.monotonic() + timeout_s
+        while (status := self.status())["state"] not in ("idle", "fault"):
+            if time.monotonic() > deadline:
+                raise NoAnswerError(f"the daemon is still {status['state']} after {timeout_s:g} s")
+            time.sleep(_POLL_S)
+        return status
+
+    def subscribe(self, topics: Iterable[str] = ("state", "frame", "result")) -> Subscription:
+        """Listen to events. The topic `preview` carries whole frames."""
+        endpoint = reachable(self.status()["endpoints"]["events"], self.endpoint)
+        socket = connect(zmq.SUB, endpoint, self._keys, rcvhwm=100)
+        for topic in topics:
+            socket.subscribe(topic)
+        return Subscription(socket)
+
+    def call(self, method: str, **params: Any) -> dict[str, Any]:
+        """Any JSON-RPC method."""
+        return self._request(method, params, self.timeout_s)
+
+    def close(self) -> None:
+        self._disconnect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _command(self, method: str, **params: Any) -> dict[str, Any]:
+        return self.call(method, lease=self._lease, **params)
+
+    def _opening_devices(self, method: str, **params: Any) -> dict[str, Any]:
+        # Devices can take long to open, but a daemon that is not there should show at once.
+        self.status()
+        return self._request(method, {"lease": self._lease, **params}, max(self.timeout_s, 120))
+
+    def _request(self, method: str, params: dict[str, Any], timeout_s: float) -> dict[str, Any]:
+        given = {name: value for name, value in params.items() if value is not None}
+        request = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": given})
+        with self._in_use:
+            if self._socket.closed:
+                self._connect()
+            try:
+                self._socket.send_string(request)
+                if not self._socket.poll(math.ceil(timeout_s * 1e3)):
+                    raise NoAnswerError(
+                        f"no answer from {self.endpoint} within {timeout_s:g} s: is `acqd serve` "
+                        f"running there{', and does it allow this key' if self._keys else ''}?"
+                    )
+                reply = json.loads(self._socket.recv())
+            except BaseException:
+                self._disconnect()  # or the request could still be delivered, long after
+                raise
+        if "error" in reply:
+            raise RefusedError(reply["error"]["message"], reply["error"]["code"])
+        return dict(reply["result"])
+
+    def _connect(self) -> None:
+        self._socket = connect(zmq.REQ, self.endpoint, self._keys)
+        self._disconnect = weakref.finalize(self, self._socket.close)

@@ -1,0 +1,1 @@
+"""Answers clients: JSON-RPC, the state machine and the lease."""

@@ -1,0 +1,173 @@
+"""Carries out what clients ask of the daemon, if they may."""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from datetime import datetime
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import acqd
+from acqd.acquisition.instrument import Instrument
+from acqd.config import Config, bundled_configs
+from acqd.errors import FileError, InputError, suggest
+from acqd.protocol.requests import (
+    PARAMETERS,
+    Abort,
+    Configure,
+    Discover,
+    GetConfig,
+    GetHeader,
+    GetStatus,
+    Release,
+    Reset,
+    Start,
+    Stop,
+    TakeLease,
+)
+from acqd.service.control.jsonrpc import Command
+from acqd.service.control.lease import Lease
+from acqd.service.control.states import State, WrongStateError
+from acqd.service.daemon import Daemon
+from acqd.settings import Settings
+from acqd.storage.text import read_toml
+from acqd.threads import in_thread
+
+_REMEMBERED_STARTS = 100
+
+
+class Commands:
+    def __init__(self, daemon: Daemon, config: Config, data_dir: Path) -> None:
+        self._daemon, self._controller, self._data_dir = daemon, daemon.controller, data_dir
+        self._config = self._first_config = config
+        self._lease = Lease()
+        self._start_tokens: OrderedDict[str, None] = OrderedDict()
+        handlers: dict[type[Settings], Callable[[Any], Awaitable[Any]]] = {
+            GetStatus: self._status,
+            GetConfig: self._get_config,
+            GetHeader: self._get_header,
+            Configure: self._configure,
+            Start: self._start,
+            Stop: self._stop,
+            Abort: self._abort,
+            Reset: self._reset,
+            TakeLease: self._take_lease,
+            Release: self._release,
+            Discover: self._discover,
+        }
+        self.table = {name: Command(model, handlers[model]) for name, model in PARAMETERS.items()}
+
+    async def _status(self, _: object = None) -> dict[str, Any]:
+        method, lease = self._config.method.name, self._lease.describe()
+        return {**self._daemon.status(), "method": method, "lease": lease}
+
+    async def _get_config(self, _: GetConfig) -> dict[str, Any]:
+        return self._config.tables()
+
+    async def _get_header(self, _: GetHeader) -> dict[str, Any]:
+        if self._controller.progress is None:
+            raise WrongStateError("there has been no run yet")
+        return self._controller.progress.header.model_dump(mode="json")
+
+    async def _configure(self, params: Configure) -> dict[str, Any]:
+        self._permit(params.lease)
+        self._daemon.machine.require("configure", State.IDLE, State.FAULT)
+        config = await in_thread(partial(self._parse_config, params))
+        self._permit(params.lease)
+        clock_timeout_s = self._daemon.options.limits.clock_timeout_s
+        await self._controller.configure(partial(Instrument, config, clock_timeout_s))
+        self._config = config
+        return await self._status()
+
+    async def _start(self, params: Start) -> dict[str, Any]:
+        self._permit(params.lease)
+        if params.token not in self._start_tokens:
+            sample = params.sample.model_dump(exclude_unset=True)
+            await self._controller.start(self._run_path(params), params.frames, sample)
+            if params.token is not None:
+                self._start_tokens[params.token] = None
+                if len(self._start_tokens) > _REMEMBERED_STARTS:
+                    self._start_tokens.popitem(last=False)
+        return await self._status()
+
+    async def _stop(self, params: Stop) -> dict[str, Any]:
+        self._lease.check(params.lease)
+        self._controller.end_run("stopped", "a client stopped it", at_once=False)
+        return await self._status()
+
+    async def _abort(self, _: Abort) -> dict[str, Any]:
+        self._controller.end_run("aborted", "a client aborted it", at_once=True)
+        return await self._status()
+
+    async def _reset(self, params: Reset) -> dict[str, Any]:
+        self._permit(params.lease)
+        await self._controller.reset()
+        return await self._status()
+
+    async def _take_lease(self, params: TakeLease) -> dict[str, Any]:
+        return {"lease": self._lease.take(params.owner, params.seconds, params.lease)}
+
+    async def _release(self, params: Release) -> dict[str, Any]:
+        self._lease.release(params.lease)
+        return await self._status()
+
+    async def _discover(self, _: Discover) -> dict[str, Any]:
+        methods = []
+        schemas: dict[str, Any] = {}
+        for name, command in self.table.items():
+            schema = command.params.model_json_schema(ref_template="#/components/schemas/{model}")
+            schemas |= schema.get("$defs", {})
+            params = [
+                {"name": key, "required": key in schema.get("required", ()), "schema": value}
+                for key, value in schema["properties"].items()
+            ]
+            result = {"name": "result", "schema": {"type": "object"}}
+            summary = schema["description"]
+            methods.append({"name": name, "summary": summary, "params": params, "result": result})
+        info = {"title": "acqd", "version": acqd.__version__}
+        components = {"schemas": schemas}
+        return {"openrpc": "1.3.2", "info": info, "methods": methods, "components": components}
+
+    def _permit(self, lease: str | None) -> None:
+        if self._daemon.exiting.is_set():
+            raise WrongStateError("the daemon is shutting down")
+        self._lease.check(lease)
+
+    def _run_path(self, params: Start) -> Path:
+        if params.name is not None:
+            return self._data_dir / f"{params.name.removesuffix('.acq')}.acq"
+        stem = f"run-{datetime.now():%Y%m%d-%H%M%S}"
+        if params.token is not None:  # in the name, it outlives a restart
+            mark = hashlib.sha256(params.token.encode()).hexdigest()[:12]
+            for earlier in self._data_dir.glob(f"run-*-{mark}.acq"):
+                raise FileError(f"{earlier} already exists, from a start with the same token")
+            stem += f"-{mark}"
+        paths = (self._data_dir / f"{stem}{f'-{n}' if n > 1 else ''}.acq" for n in count(1))
+        return next(path for path in paths if not path.exists())
+
+    def _parse_config(self, params: Configure) -> Config:
+        trusted, tables = [self._first_config, self._config], params.config
+        if tables is None:
+            tables = self._config.tables()
+        elif isinstance(tables, str):
+            if tables not in (bundled := bundled_configs()):
+                raise InputError(f"config: none has that name; {suggest(tables, bundled)}")
+            tables = read_toml(bundled[tables])
+            trusted.append(Config.parse(tables))
+        config = Config.parse(tables, params.set)
+        for role in ("gate", "detector"):
+            _check_local_only(role, getattr(config, role), [getattr(c, role) for c in trusted])
+        return config
+
+
+def _check_local_only(role: str, settings: Settings, trusted: list[Settings]) -> None:
+    model = type(settings)
+    for name in sorted(model.local_only):
+        allowed = [getattr(other, name) for other in trusted if type(other) is model]
+        if getattr(settings, name) not in [*allowed, model.model_fields[name].default]:
+            raise InputError(
+                f"{role}.{name}: names a path or a device, so only the config that the daemon "
+                "is started with can set it"
+            )

@@ -1,0 +1,1 @@
+"""Stores a run's frames and results, and recovers unfinished run files."""

@@ -1,0 +1,52 @@
+"""The account of one run. Once it has ended, acquired = stored + lost."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from acqd.header import Header, Verdict
+
+
+@dataclass
+class RunProgress:
+    path: Path
+    header: Header
+    frames_requested: int | None = None
+    frames_acquired: int = 0
+    frames_stored: int = 0
+    frames_flagged: int = 0
+    frames_decoded: int = 0
+    frames_failed: int = 0
+    """Stored, but no worker could decode them."""
+    losses: Counter[str] = field(default_factory=Counter)
+    ticks_discarded: int = 0
+    warnings: list[str] = field(default_factory=list)
+    verdict: Verdict | None = None
+    reason: str = ""
+    fault: str | None = None
+    """What failed, during the run or while its results were being stored."""
+
+    @property
+    def backlog(self) -> int:
+        return self.frames_stored - self.frames_decoded - self.frames_failed
+
+    def status(self) -> dict[str, Any]:
+        return {
+            "id": self.header.run_id,
+            "name": self.path.stem,
+            "path": str(self.path),
+            "frames_requested": self.frames_requested,
+            "frames_acquired": self.frames_acquired,
+            "frames_stored": self.frames_stored,
+            "frames_decoded": self.frames_decoded,
+            "frames_lost": self.losses.total(),
+            "frames_flagged": self.frames_flagged,
+            "frames_failed": self.frames_failed,
+            "backlog": self.backlog,
+            "losses": dict(self.losses),
+            "ticks_discarded": self.ticks_discarded,
+            "warnings": self.warnings,
+            "verdict": self.verdict,
+            "reason": self.reason,
+        }

@@ -1,0 +1,244 @@
+"""Writes one run file, and keeps the list of its frames that wait for a worker."""
+
+import asyncio
+import shutil
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from acqd.errors import FileError
+from acqd.header import Verdict
+from acqd.service.metrics import Metrics
+from acqd.service.options import Limits
+from acqd.service.publisher import Publisher
+from acqd.service.recording.progress import RunProgress
+from acqd.storage.acq.records import FrameRecord, ResultRecord
+from acqd.storage.acq.writer import RunWriter
+from acqd.threads import CallThread
+
+_MAX_WARNINGS = 10
+
+log = structlog.get_logger()
+
+
+@dataclass(slots=True)
+class PendingFrame:
+    """A stored frame that waits for its result."""
+
+    number: int
+    acquired_at: float | None = None
+    failed_on: tuple[bytes, ...] = ()
+    """The worker of each attempt that failed."""
+
+
+@dataclass
+class _Batch:
+    frames: list[tuple[FrameRecord, float]] = field(default_factory=list)
+    results: list[tuple[ResultRecord, FrameRecord, PendingFrame]] = field(default_factory=list)
+    failures: list[tuple[int, str]] = field(default_factory=list)
+    losses: list[tuple[int, str]] = field(default_factory=list)
+    events: list[tuple[str, str]] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        # Losses alone start no commit: they go with the next one, or with the verdict.
+        return bool(self.frames or self.results or self.failures or self.events)
+
+
+def require_free_space(folder: Path, limits: Limits) -> None:
+    if (free_mb := shutil.disk_usage(folder).free / 1e6) < limits.min_free_mb:
+        raise FileError(
+            f"the disk of {folder} is nearly full: {free_mb:.0f} MB are free, "
+            f"and service.min_free_mb is {limits.min_free_mb:g}"
+        )
+
+
+class Recorder:
+    """Nothing is counted, published or offered to a worker until it is committed."""
+
+    def __init__(
+        self,
+        writer: RunWriter,
+        progress: RunProgress,
+        limits: Limits,
+        metrics: Metrics,
+        publisher: Publisher,
+        on_stored: Callable[[], None],
+    ) -> None:
+        self.progress = progress
+        self.pending: deque[PendingFrame] = deque()
+        self.error: str | None = None
+        """Set once the disk has failed or is nearly full. The run must end."""
+        self.on_error: Callable[[], None] = lambda: None
+        self.disk = CallThread("disk")
+        self._writer, self._limits = writer, limits
+        self._metrics, self._publisher, self._on_stored = metrics, publisher, on_stored
+        self._batch = _Batch()
+        self._queued_bytes = 0
+        self._ending: tuple[Verdict, str, list[tuple[int, str]]] | None = None
+        self._writing: asyncio.Task[None] | None = None
+
+    def has_room(self, frame: FrameRecord) -> bool:
+        queued = self._queued_bytes
+        return queued == 0 or queued + len(frame.blob) <= self._limits.queue_mb * 1e6
+
+    def add_frame(self, frame: FrameRecord, acquired_at: float) -> None:
+        self.progress.frames_acquired += 1
+        self._metrics.frames.labels("acquired").inc()
+        if self.has_room(frame):
+            self._queued_bytes += len(frame.blob)
+            self._batch.frames.append((frame, acquired_at))
+        else:
+            self._lose(frame.number, "disk_too_slow")
+        self._write_soon()
+
+    def add_result(self, result: ResultRecord, raw: FrameRecord, frame: PendingFrame) -> None:
+        self._batch.results.append((result, raw, frame))
+        self._write_soon()
+
+    def add_failure(self, number: int, cause: str) -> None:
+        log.error("frame not decoded", run=self.progress.path.name, frame=number, cause=cause)
+        self._batch.failures.append((number, cause))
+        self._write_soon()
+
+    def add_event(self, kind: str, message: str) -> None:
+        self._batch.events.append((kind, message))
+        self._write_soon()
+
+    async def read(self, number: int) -> FrameRecord:
+        return await self.disk.call(partial(self._writer.frame_record, number))
+
+    async def flush(self) -> None:
+        while self._writing is not None:
+            await asyncio.shield(self._writing)
+
+    async def seal(self, verdict: Verdict, reason: str) -> None:
+        """Record how the run ended. Results may still follow."""
+        self._ending = (verdict, reason, self._batch.losses)
+        self._batch.losses = []
+        await self._last_resort(partial(self.write_verdict, self._writer))
+        self.progress.verdict, self.progress.reason = verdict, reason
+
+    def write_verdict(self, writer: RunWriter) -> None:
+        """Blocks. After a disk fault it may be called again, with the file opened anew."""
+        if self._ending is not None:
+            verdict, reason, losses = self._ending
+            with writer.transaction():
+                writer.add_losses(losses)
+                writer.set_verdict(verdict, reason)
+            self._ending = None
+
+    async def close(self) -> None:
+        await self.flush()
+        await self._last_resort(self._writer.close)
+        self.disk.close()
+
+    async def _last_resort(self, write: Callable[[], None]) -> None:
+        try:
+            await self.disk.call(write)
+        except (FileError, OSError) as error:
+            self._fail(f"cannot finish the run file: {error}")
+
+    def _lose(self, number: int, cause: str) -> None:
+        if not self.progress.losses[cause]:
+            log.error("losing frames", run=self.progress.path.name, first=number, cause=cause)
+        self.progress.losses[cause] += 1
+        self._metrics.losses.labels(cause).inc()
+        self._batch.losses.append((number, cause))
+
+    def _fail(self, error: str) -> None:
+        if self.error is None:
+            log.error("disk fault", cause=error)
+            self.error = error
+            self.on_error()
+
+    def _write_soon(self) -> None:
+        if self._writing is None:
+            self._writing = asyncio.create_task(self._write_batches())
+
+    async def _write_batches(self) -> None:
+        # Whatever gathers during one commit shares the next, so a slow disk catches up.
+        try:
+            while batch := self._batch:
+                self._batch, began = _Batch(), time.monotonic()
+                try:
+                    await self.disk.call(partial(self._commit, batch))
+                except FileError as error:
+                    self._fail(f"cannot write to the run file: {error}")
+                    self._batch.losses += batch.losses
+                    for frame, _ in batch.frames:
+                        self._lose(frame.number, "write_failed")
+                else:
+                    self._account(batch, time.monotonic() - began)
+                    await self._check_disk()
+                self._queued_bytes -= sum(len(frame.blob) for frame, _ in batch.frames)
+        finally:
+            self._writing = None
+
+    def _commit(self, batch: _Batch) -> None:
+        writer = self._writer
+        with writer.transaction():
+            for frame, _ in batch.frames:
+                writer.add_frame(frame)
+            for result, _, _ in batch.results:
+                writer.add_result(result)
+            for number, cause in batch.failures:
+                writer.add_failure(number, cause)
+            for kind, message in batch.events:
+                writer.add_event(kind, message)
+            writer.add_losses(batch.losses)
+
+    async def _check_disk(self) -> None:
+        try:
+            await self.disk.call(self._writer.require_in_place)
+            folder = self.progress.path.parent
+            await self.disk.call(partial(require_free_space, folder, self._limits))
+        except (FileError, OSError) as error:
+            self._fail(str(error))
+
+    def _account(self, batch: _Batch, took_s: float) -> None:
+        progress, counted = self.progress, self._metrics.frames
+        if batch.frames:
+            self._metrics.observe("store", took_s)
+        for frame, acquired_at in batch.frames:
+            progress.frames_stored += 1
+            progress.frames_flagged += bool(frame.flags)
+            counted.labels("stored").inc()
+            counted.labels("flagged").inc(bool(frame.flags))
+            self.pending.append(PendingFrame(frame.number, acquired_at))
+            self._publisher.publish("frame", self._describe(frame))
+        for result, raw, frame in batch.results:
+            self._announce(result, raw, frame)
+        progress.frames_failed += len(batch.failures)
+        counted.labels("failed").inc(len(batch.failures))
+        self._on_stored()
+
+    def _announce(self, result: ResultRecord, raw: FrameRecord, frame: PendingFrame) -> None:
+        progress = self.progress
+        progress.frames_decoded += 1
+        self._metrics.frames.labels("decoded").inc()
+        for warning in result.summary.warnings:
+            if warning not in progress.warnings and len(progress.warnings) < _MAX_WARNINGS:
+                progress.warnings.append(warning)
+        data = {**self._describe(raw), **result.summary.model_dump(), "delay_s": None}
+        if frame.acquired_at is not None:
+            data["delay_s"] = time.monotonic() - frame.acquired_at
+            self._metrics.observe("delay", data["delay_s"])
+            self._publisher.offer_preview(data, raw.blob, result.blob)
+        self._publisher.publish("result", data)
+
+    def _describe(self, frame: FrameRecord) -> dict[str, Any]:
+        return {
+            "run_id": self.progress.header.run_id,
+            "number": frame.number,
+            "start_s": frame.start_s,
+            "duration_s": frame.duration_s,
+            "accumulations": frame.accumulations,
+            "flags": frame.flags.names(),
+            "raw_total": frame.total,
+        }

@@ -1,0 +1,1 @@
+"""Sends frames to the decoding workers, and keeps the local ones running."""

@@ -1,0 +1,174 @@
+"""Hands stored frames to the workers that ask for them. An unanswered frame goes to another."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import structlog
+import zmq
+import zmq.asyncio
+
+from acqd.errors import FileError, InputError
+from acqd.frame import OUT_OF_STEP, Flag
+from acqd.protocol import jobs
+from acqd.service.metrics import Metrics
+from acqd.service.recording.recorder import PendingFrame, Recorder
+from acqd.storage.acq.records import FrameRecord, ResultRecord
+
+_ATTEMPTS = 3
+_PING_S = 0.5
+
+log = structlog.get_logger()
+
+
+@dataclass(eq=False)
+class _Assignment:
+    recorder: Recorder
+    frame: PendingFrame
+    raw: FrameRecord
+
+    def give_back(self) -> None:
+        self.recorder.pending.appendleft(self.frame)
+
+
+@dataclass(eq=False)
+class _Worker:
+    identity: bytes
+    name: str
+    credits: int
+    assignments: list[_Assignment] = field(default_factory=list)
+    """Oldest first, which is the one being decoded."""
+    busy_since: float = 0.0
+
+
+class Dispatcher:
+    def __init__(self, socket: zmq.asyncio.Socket, timeout_s: float, metrics: Metrics) -> None:
+        self.workers: dict[bytes, _Worker] = {}
+        self.on_joined: Callable[[str], None] = lambda name: None
+        self.on_lost: Callable[[str], None] = lambda name: None
+        self._socket, self._timeout_s, self._metrics = socket, timeout_s, metrics
+        self._recorders: list[Recorder] = []
+        self._changed = asyncio.Event()
+
+    def add(self, recorder: Recorder, first: bool) -> None:
+        """Offer a run's frames, before or after those of the others."""
+        self._recorders.insert(0 if first else len(self._recorders), recorder)
+        self.wake()
+
+    def remove(self, recorder: Recorder) -> None:
+        """Answers still to come for this run are ignored; its file knows what is undecoded."""
+        self._recorders.remove(recorder)
+
+    def wake(self) -> None:
+        self._changed.set()
+
+    async def serve(self) -> None:
+        await asyncio.gather(self._listen(), self._hand_out(), self._watch())
+
+    async def _listen(self) -> None:
+        while True:
+            identity, *parts = await self._socket.recv_multipart()
+            try:
+                self._receive(identity, *jobs.unpack(parts))
+            except InputError as error:
+                log.warning("refused a worker's message", cause=str(error))
+            self.wake()
+            await asyncio.sleep(0)  # a socket with more to read never yields by itself
+
+    def _receive(self, identity: bytes, message: jobs.Message, blob: bytes) -> None:
+        worker = self.workers.get(identity)
+        if isinstance(message, jobs.Ready) and worker is None:
+            self.workers[identity] = _Worker(identity, message.name, message.credits)
+            log.info("worker joined", worker=message.name)
+            self.on_joined(message.name)
+        elif isinstance(message, jobs.Answer):
+            for assignment in worker.assignments if worker else ():
+                asked = (assignment.recorder.progress.header.run_id, assignment.frame.number)
+                if worker and asked == (message.run_id, message.number):
+                    worker.assignments.remove(assignment)
+                    worker.busy_since = time.monotonic()
+                    self._settle(worker, assignment, message, blob)
+                    return
+            log.warning("ignored a late answer", frame=message.number)
+
+    def _settle(
+        self, worker: _Worker, assignment: _Assignment, answer: jobs.Answer, blob: bytes
+    ) -> None:
+        if answer.summary is None:
+            self._blame(worker, assignment, answer.error)
+        elif assignment.recorder in self._recorders:
+            self._metrics.observe("decode", answer.decode_s)
+            summary = answer.summary
+            if Flag.LOST_SYNC in assignment.raw.flags:
+                summary = summary.model_copy(update={"warnings": (OUT_OF_STEP, *summary.warnings)})
+            result = ResultRecord(answer.number, summary, blob)
+            assignment.recorder.add_result(result, assignment.raw, assignment.frame)
+
+    def _blame(self, worker: _Worker, assignment: _Assignment, cause: str) -> None:
+        recorder, frame = assignment.recorder, assignment.frame
+        frame.failed_on += (worker.identity,)
+        if len(frame.failed_on) < _ATTEMPTS:
+            assignment.give_back()
+        elif recorder in self._recorders:
+            recorder.add_failure(frame.number, f"{cause} ({_ATTEMPTS} attempts)")
+
+    async def _hand_out(self) -> None:
+        while await self._changed.wait():
+            self._changed.clear()
+            while (recorder := self._waiting_recorder()) and self._worker_for(recorder.pending[0]):
+                frame = recorder.pending.popleft()
+                try:
+                    raw = await recorder.read(frame.number)
+                except FileError as error:
+                    if recorder in self._recorders:
+                        recorder.add_failure(frame.number, str(error))
+                else:
+                    await self._assign(_Assignment(recorder, frame, raw))
+
+    async def _assign(self, assignment: _Assignment) -> None:
+        header, worker = assignment.recorder.progress.header, self._worker_for(assignment.frame)
+        number, method = assignment.frame.number, header.method or {}
+        job = jobs.Job(run_id=header.run_id, number=number, method=method, axes=header.axes)
+        if worker is None or not await self._send(worker, jobs.pack(job, assignment.raw.blob)):
+            assignment.give_back()
+            return
+        if not worker.assignments:
+            worker.busy_since = time.monotonic()
+        worker.assignments.append(assignment)
+
+    def _worker_for(self, frame: PendingFrame) -> _Worker | None:
+        # A broken worker fails fast and so is always free: a frame waits for one it has not met.
+        untried = [w for w in self.workers.values() if w.identity not in frame.failed_on]
+        free = (w for w in untried or self.workers.values() if len(w.assignments) < w.credits)
+        return min(free, key=lambda worker: len(worker.assignments), default=None)
+
+    def _waiting_recorder(self) -> Recorder | None:
+        return next((r for r in self._recorders if r.pending and not r.error), None)
+
+    async def _watch(self) -> None:
+        while True:
+            await asyncio.sleep(_PING_S)
+            for worker in list(self.workers.values()):
+                if worker.assignments and time.monotonic() - worker.busy_since > self._timeout_s:
+                    self._drop(worker, f"its worker gave no answer in {self._timeout_s:g} s")
+                else:
+                    await self._send(worker, jobs.pack(jobs.Ping()))
+
+    async def _send(self, worker: _Worker, parts: list[bytes]) -> bool:
+        try:
+            await self._socket.send_multipart([worker.identity, *parts], zmq.DONTWAIT)
+        except zmq.ZMQError:
+            self._drop(worker, "its worker died or was cut off")
+            return False
+        return True
+
+    def _drop(self, worker: _Worker, cause: str) -> None:
+        del self.workers[worker.identity]
+        log.warning("worker lost", worker=worker.name, frames_returned=len(worker.assignments))
+        for assignment in reversed(worker.assignments[1:]):
+            assignment.give_back()
+        if worker.assignments:
+            self._blame(worker, worker.assignments[0], cause)
+        self.on_lost(worker.name)
+        self.wake()

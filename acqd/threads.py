@@ -1,0 +1,56 @@
+"""Blocking calls, kept off the thread that answers clients."""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class CallThread:
+    """One thread that makes calls in order.
+
+    Unlike an executor's thread, it cannot keep the process alive when a call never returns.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._calls: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._busy_since: float | None = None
+        threading.Thread(target=self._work, name=name, daemon=True).start()
+
+    @property
+    def busy_s(self) -> float:
+        """How long the present call has taken so far."""
+        since = self._busy_since
+        return 0.0 if since is None else time.monotonic() - since
+
+    def call(self, function: Callable[[], T]) -> asyncio.Future[T]:
+        future: Future[T] = Future()
+        self._calls.put((future, function))
+        return asyncio.wrap_future(future)
+
+    def close(self) -> None:
+        """End the thread once the calls already given have returned."""
+        self._calls.put(None)
+
+    def _work(self) -> None:
+        while call := self._calls.get():
+            future, function = call
+            if future.set_running_or_notify_cancel():
+                self._busy_since = time.monotonic()
+                try:
+                    future.set_result(function())
+                except Exception as error:  # noqa: BLE001 - raised again in the caller
+                    future.set_exception(error)
+                self._busy_since = None
+
+
+def in_thread(function: Callable[[], T]) -> asyncio.Future[T]:
+    thread = CallThread("helper")
+    future = thread.call(function)
+    thread.close()
+    return future
