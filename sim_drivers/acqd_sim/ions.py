@@ -39,6 +39,8 @@ class Ion(Settings):
 class Species(Ion):
     ccs_a2: float = Field(ge=10, le=1e5)
     """Collision cross section in the tube's gas."""
+    ccs_spread: float = Field(0.0, ge=0, le=0.15)
+    """For a broad peak of unresolved shapes: their cross sections' relative standard deviation."""
 
 
 class TubeSettings(Settings):
@@ -75,6 +77,10 @@ class TubeSettings(Settings):
         thermal_v = BOLTZMANN_J_PER_K * self.temperature_k / (ion.charge * ELEMENTARY_CHARGE_C)
         diffusion_m2_per_s = thermal_v * self.mobility_m2_per_vs(ion)
         return math.sqrt(2 * diffusion_m2_per_s * self.drift_s(ion)) / self.speed_m_per_s(ion)
+
+    def peak_sd_s(self, ion: Species) -> float:
+        """The standard deviation of the drift time, from diffusion and the spread of shapes."""
+        return math.hypot(self.spread_s(ion), ion.ccs_spread * self.drift_s(ion))
 
     def truth(self, ion: Species, source_scale: float) -> KnownIon:
         to_standard = self.pressure_torr / 760 * 273.15 / self.temperature_k

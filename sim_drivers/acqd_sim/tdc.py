@@ -7,8 +7,15 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from acqd.hal import DeviceIdentity
-from acqd_sim.inlet import Beam, Trap, TrapSettings
+from acqd_sim.inlet import Beam, Inlet, Trap, TrapSettings
 from acqd_sim.ions import Species, TubeSettings
+from acqd_sim.mixture import (
+    ChemicalNoiseSettings,
+    DigestSettings,
+    Mixture,
+    MixturePeaks,
+    on_trend_line,
+)
 from acqd_sim.tof import SimTof, SimTofSettings
 from acqd_sim.tube import DriftTube, check_drift
 
@@ -26,6 +33,10 @@ _PEPTIDES = (
 class SimTdcSettings(SimTofSettings):
     species: tuple[Species, ...] = Field(_PEPTIDES, max_length=200)
     """The sample. By default, six peptides."""
+    digest: DigestSettings = DigestSettings()
+    """Random peptides, added to `species`. By default, none."""
+    chemical_noise: ChemicalNoiseSettings = ChemicalNoiseSettings()
+    """Unresolved ions at every nominal mass, in a band along each trend line. By default, none."""
     trap: TrapSettings = TrapSettings()
     """The ion trap, whose exit is the gate."""
     tube: TubeSettings = TubeSettings()
@@ -35,23 +46,45 @@ class SimTdcSettings(SimTofSettings):
     def _check_species(self) -> Self:
         self.check_flights(self.species)
         check_drift(self.tube, self.species, self.period_us / 1e6)
+        for name, present, highest_mz in (
+            ("digest", self.digest.peptides, self.digest.highest_mz),
+            ("chemical_noise", self.chemical_noise.ions_per_s, self.chemical_noise.highest_mz),
+        ):
+            if present:
+                slowest = on_trend_line(f"{name}.highest_mz", highest_mz, charge=1, ions_per_s=0)
+                self.check_flights([slowest])
+                check_drift(self.tube, [slowest], self.period_us / 1e6)
         return self
 
 
 class SimTdc(SimTof[SimTdcSettings]):
     settings_model = SimTdcSettings
 
+    def __init__(self, settings: SimTdcSettings) -> None:
+        super().__init__(settings)
+        self._peptides, noise = settings.digest.species(), settings.chemical_noise.species()
+        self._mixture_peaks = MixturePeaks.of(self._peptides, noise, settings.tube)
+
     @property
     def ions(self) -> Sequence[Species]:
         return self.settings.species
 
     def tube(self, rng: np.random.Generator) -> DriftTube:
-        settings, count = self.settings, len(self.ions)
-        inlet = Trap(settings.trap, count) if settings.trap.enabled else Beam(np.zeros(count))
+        settings, inlet = self.settings, self._inlet(len(self.ions))
         scan_s = settings.period_us / 1e6
         return DriftTube(settings.tube, self.ions, settings.source_scale, inlet, scan_s, scan_s / 2)
 
+    def mixture(self, rng: np.random.Generator) -> Mixture | None:
+        peaks = self._mixture_peaks
+        if not len(peaks.mz):
+            return None
+        return Mixture(peaks, self.settings.source_scale, self._inlet(1), rng)
+
+    def _inlet(self, species: int) -> Inlet:
+        trap = self.settings.trap
+        return Trap(trap, species) if trap.enabled else Beam(np.zeros(species))
+
     def _open(self) -> DeviceIdentity:
         tube, scale = self.settings.tube, self.settings.source_scale
-        truth = tuple(tube.truth(ion, scale) for ion in self.ions)
+        truth = tuple(tube.truth(ion, scale) for ion in (*self.ions, *self._peptides))
         return DeviceIdentity(model="Simulated IMS-TOF", simulated=True, known_ions=truth)

@@ -15,6 +15,7 @@ from acqd.settings import Settings
 from acqd_sim.bench import Floats, Played
 from acqd_sim.faults import TdcFault
 from acqd_sim.ions import FWHM_PER_SIGMA, Ion, isotope_pattern
+from acqd_sim.mixture import Mixture
 from acqd_sim.stream import Signal, SimDetector, SimDetectorSettings
 from acqd_sim.tube import Tube
 
@@ -68,23 +69,23 @@ class TofSignal(Signal[TdcBlock]):
     block = TdcBlock
 
     def __init__(
-        self, settings: SimTofSettings, ions: Sequence[Ion], tube: Tube, rng: np.random.Generator
+        self,
+        settings: SimTofSettings,
+        ions: Sequence[Ion],
+        tube: Tube,
+        mixture: Mixture | None,
+        rng: np.random.Generator,
     ) -> None:
         super().__init__(settings.period_us / 1e6)
-        self._settings, self._tube, self._rng = settings, tube, rng
+        self._settings, self._tube, self._mixture, self._rng = settings, tube, mixture, rng
         patterns = [isotope_pattern(ion) for ion in ions]
         self._shares = [shares for _, shares in patterns]
-        tof = settings.tof
-        self._flights_ns = tof.flight_ns(np.concatenate([[], *(mz for mz, _ in patterns)]))
-        widths_ns = (self._flights_ns - tof.intercept_us * 1e3) / (2 * tof.resolving_power)
-        self._sigmas_ns = widths_ns / FWHM_PER_SIGMA
+        self._mzs = np.concatenate([[], *(mz for mz, _ in patterns)])
 
     def _record(self, played: Played, ticks_s: Floats, markers: NDArray[np.bool_]) -> TdcBlock:
         settings, scans = self._settings, len(markers)
-        expected = self._tube.arrivals(played, ticks_s - self.tick_s / 2)
-        dark = settings.tof.dark_counts_per_s * self.tick_s * scans
-        kept = _MAX_IONS_A_BLOCK / max(expected.sum() + dark, _MAX_IONS_A_BLOCK)
-        scan, flight_ns = self._count(*self._draw(expected * kept, dark * kept))
+        scan, flight_ns, flags = self._hits(played, ticks_s)
+        scan, flight_ns = self._count(scan, flight_ns)
         bins = (flight_ns / settings.bin_ns).astype(np.int64)
         cells = (scan * settings.bins + bins)[bins < settings.bins]
         # Narrow integers sort twice as fast.
@@ -94,11 +95,34 @@ class TofSignal(Signal[TdcBlock]):
             markers,
             np.searchsorted(cells, np.arange(scans + 1) * settings.bins),
             (cells % settings.bins).astype(np.int32),
-            Flag.OVERFLOW if kept < 1 else Flag.NONE,
+            flags,
         )
 
-    def _draw(self, expected: Floats, dark: float) -> tuple[NDArray[np.int64], Floats]:
+    def _hits(self, played: Played, ticks_s: Floats) -> tuple[NDArray[np.int64], Floats, Flag]:
         """The scan and flight time of everything that hits the detector."""
+        rng, tof, scans = self._rng, self._settings.tof, len(ticks_s) - 1
+        expected = self._tube.arrivals(played, ticks_s - self.tick_s / 2)
+        dark = tof.dark_counts_per_s * self.tick_s * scans
+        kept = _MAX_IONS_A_BLOCK / max(expected.sum() + dark, _MAX_IONS_A_BLOCK)
+        scan, mz = self._draw_species(expected * kept)
+        flooded = False
+        if self._mixture:
+            more_scans, more_mzs, flooded = self._mixture.extracted(
+                played, ticks_s, _MAX_IONS_A_BLOCK
+            )
+            scan, mz = np.append(scan, more_scans), np.append(mz, more_mzs)
+        flight_ns = tof.flight_ns(mz)
+        sd_ns = (flight_ns - tof.intercept_us * 1e3) / (2 * tof.resolving_power) / FWHM_PER_SIGMA
+        flight_ns += sd_ns * rng.standard_normal(len(mz))
+        strays, period_ns = rng.poisson(dark * kept), self.tick_s * 1e9
+        scan = np.append(scan, rng.integers(scans, size=strays))
+        flight_ns = np.append(flight_ns, rng.uniform(0, period_ns, strays))
+        in_scan = (flight_ns >= 0) & (flight_ns < period_ns)
+        flags = Flag.OVERFLOW if flooded or kept < 1 else Flag.NONE
+        return scan[in_scan], flight_ns[in_scan], flags
+
+    def _draw_species(self, expected: Floats) -> tuple[NDArray[np.int64], Floats]:
+        """The scan and m/z of each ion, given the mean number of each species in each scan."""
         rng, scans = self._rng, expected.shape[1]
         hits, first = [np.empty(0, np.int64)], 0
         for shares, per_scan in zip(self._shares, expected, strict=True):
@@ -106,12 +130,7 @@ class TofSignal(Signal[TdcBlock]):
             hits.append(np.repeat(np.arange(first, first + len(counts)), counts))
             first += len(counts)
         peak, scan = np.divmod(np.concatenate(hits), scans)
-        flight_ns = self._flights_ns[peak] + self._sigmas_ns[peak] * rng.standard_normal(len(peak))
-        strays, period_ns = rng.poisson(dark), self.tick_s * 1e9
-        scan = np.append(scan, rng.integers(scans, size=strays))
-        flight_ns = np.append(flight_ns, rng.uniform(0, period_ns, strays))
-        in_scan = (flight_ns >= 0) & (flight_ns < period_ns)
-        return scan[in_scan], flight_ns[in_scan]
+        return scan, self._mzs[peak]
 
     def _count(
         self, scan: NDArray[np.int64], flight_ns: Floats
@@ -167,9 +186,13 @@ class SimTof(SimDetector[S, TdcBlock], Tdc[S]):
     def tube(self, rng: np.random.Generator) -> Tube:
         """An empty tube for a new stream. Its windows are scans, half a period early."""
 
+    def mixture(self, rng: np.random.Generator) -> Mixture | None:
+        """Further ions for a new stream, too many kinds to give each a row of the tube."""
+        return None
+
     @property
     def spec(self) -> DetectorSpec:
         return self._paced(super().spec)
 
     def signal(self, rng: np.random.Generator) -> TofSignal:
-        return TofSignal(self.settings, self.ions, self.tube(rng), rng)
+        return TofSignal(self.settings, self.ions, self.tube(rng), self.mixture(rng), rng)

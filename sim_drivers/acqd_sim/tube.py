@@ -57,7 +57,7 @@ class DriftTube:
         self._responses = [
             _transit(
                 (settings.drift_s(ion) - head_start_s + lag_s) / window_s,
-                settings.spread_s(ion) / window_s,
+                settings.peak_sd_s(ion) / window_s,
             )
             for ion, head_start_s in zip(species, inlet.head_starts_s, strict=True)
         ]

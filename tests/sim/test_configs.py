@@ -8,7 +8,9 @@ from acqd_sim.tdc import SimTdcSettings
 
 from .rig import record, truth
 
-NAMES = [name for name in bundled_configs() if name.startswith(("sim-tof", "sim-faraday"))]
+NAMES = [
+    name for name in bundled_configs() if name.startswith(("sim-tof", "sim-faraday", "sim-digest"))
+]
 
 
 def first_step(config):

@@ -22,6 +22,8 @@ _ANY_PHASE = np.uint8(sum(PHASES))
 class Conformer(Species):
     """It enters the tube with `ccs_a2`, and may change to a second shape on the way."""
 
+    ccs_spread: float = Field(0.0, ge=0, le=0)
+    """Not modelled in this tube: list each shape as a species."""
     conversion_per_s: float = Field(0.0, ge=0, le=2e4)
     """The first-order rate of changing to the second shape."""
     reverse_per_s: float = Field(0.0, ge=0, le=2e4)
