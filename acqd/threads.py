@@ -1,4 +1,4 @@
-"""Blocking calls, kept off the thread that answers clients."""
+"""Runs blocking calls on threads, so that they do not hold up the event loop."""
 
 import asyncio
 import threading

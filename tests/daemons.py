@@ -73,7 +73,7 @@ class Daemon:
         return wait_for(lambda: condition(status := self.client.status()) and status)
 
     def until_run(self, **at_least):
-        """The run's account, once it has reached these counts."""
+        """The run's status, once it has reached these counts."""
 
         def has_reached(status):
             return status["run"] and all(status["run"][k] >= n for k, n in at_least.items())
@@ -81,7 +81,7 @@ class Daemon:
         return self.until(has_reached)["run"]
 
     def acquire(self, frames, name=None):
-        """The account of one whole run."""
+        """The status of one whole run."""
         self.client.start(name, frames)
         return self.client.wait(PATIENCE_S)["run"]
 

@@ -1,4 +1,4 @@
-"""Runs a source on its own thread, and gives it up when a driver call hangs."""
+"""Runs a source on its own thread, and abandons that thread when a driver call hangs."""
 
 import asyncio
 import time
@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 _CHECK_S = 0.1
 _SLOW_CALL_FACTOR = 20
-_RESCUE_S = 1.0
+_ABANDON_S = 1.0
 
 
 class DriverHungError(DeviceError):
@@ -36,10 +36,10 @@ class DeviceThread:
             if call and time.monotonic() - call.since > self._timeouts_s[call.is_slow]:
                 outcome.cancel()
                 self.hung = f"{call.name} did not return in {self._timeouts_s[call.is_slow]:g} s"
-                raise DriverHungError(f"{self.hung}{await self._rescue()}")
+                raise DriverHungError(f"{self.hung}{await self._abandon()}")
         return outcome.result()
 
-    def hurry(self, timeout_s: float) -> None:
+    def limit_calls(self, timeout_s: float) -> None:
         """From now on, give no call longer than this."""
         self._timeouts_s = dict.fromkeys(self._timeouts_s, timeout_s)
 
@@ -50,9 +50,9 @@ class DeviceThread:
         finally:
             self._thread.close()
 
-    async def _rescue(self) -> str:
+    async def _abandon(self) -> str:
         try:
-            await asyncio.wait_for(in_thread(self.source.abandon), _RESCUE_S)
+            await asyncio.wait_for(in_thread(self.source.abandon), _ABANDON_S)
         except Exception as error:  # noqa: BLE001 - becomes part of the fault's reason
             cause = str(error) or "no answer"
             return f"; closing the devices failed too ({cause}), so check that the gate is closed"

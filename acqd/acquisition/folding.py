@@ -1,4 +1,4 @@
-"""Adds a stream's periods into the rows of a frame."""
+"""Sums a stream's periods into the rows of a frame."""
 
 from dataclasses import dataclass, field
 
@@ -13,7 +13,7 @@ _CHUNK_TICKS = 4096
 
 @dataclass
 class StepSum:
-    """The rows that one step gives to one frame."""
+    """The part of a frame that one step of the method fills."""
 
     first_tick: int = 0
     ticks: int = 0
@@ -23,7 +23,7 @@ class StepSum:
 
 
 class PeriodAccumulator:
-    """Sound and out-of-step periods never share a step_sum, so a slip spoils only its own ticks."""
+    """Sums periods. In-step and out-of-step ones go into separate sums, to contain a slip."""
 
     def __init__(self, step: Step, stream: TickStream, on_event: OnEvent) -> None:
         self.step = step
@@ -49,7 +49,7 @@ class PeriodAccumulator:
         return step_sum
 
     def unfinished(self) -> StepSum | None:
-        """Hand over the whole periods gathered so far, if there are any."""
+        """Take the whole periods summed so far, if there are any."""
         step_sum, self._sum = self._sum, StepSum()
         step_sum.flags |= Flag.PARTIAL
         return step_sum if step_sum.ticks else None

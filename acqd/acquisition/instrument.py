@@ -31,14 +31,14 @@ class _InterruptedError(Exception):
 class Instrument(Source):
     def __init__(self, config: Config, clock_timeout_s: float = 2.0) -> None:
         super().__init__()
-        self.config = config
+        self.config, self.method = config, config.method.name
         self.gate = config.make_gate()
         self.detector = config.make_detector()
         self._clock_timeout_s = clock_timeout_s
         self._claims = ExitStack()
 
     def open(self) -> None:
-        """Open the devices, and have the gate take every program once, with the gate closed."""
+        """Open the devices, and load each program once to check it. The gate stays closed."""
         with ExitStack() as undo:
             undo.callback(self.close)
             self._claims.enter_context(claim_devices([self.gate, self.detector]))

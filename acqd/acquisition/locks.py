@@ -1,4 +1,4 @@
-"""Keeps a second daemon off an endpoint or a device. The system frees a lock if its owner dies."""
+"""Locks that keep two daemons from sharing a device. They are freed if their owner dies."""
 
 import re
 import tempfile

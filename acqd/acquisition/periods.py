@@ -1,4 +1,4 @@
-"""Cuts a detector's ticks into the gate's periods, and sees when the two fall out of step."""
+"""Cuts a detector's ticks into the gate's periods, and detects when the two fall out of step."""
 
 from collections import deque
 from collections.abc import Callable

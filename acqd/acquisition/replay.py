@@ -12,7 +12,7 @@ from acqd.runs import Run
 
 
 class Replay(Source):
-    """Frames keep their numbers, times and flags. They are decoded afresh."""
+    """Frames keep their numbers, times and flags. They are decoded again."""
 
     def __init__(self, path: Path, sequence: str | None = None, paced: bool = False) -> None:
         super().__init__()
@@ -21,6 +21,7 @@ class Replay(Source):
         try:
             self.numbers = [n for n, entry in run.entries.items() if entry.total is not None]
             self._method = self._one_method()
+            self.method = str(self._method["name"])
             self.programs = run.recording.programs()
         except BaseException:
             run.close()

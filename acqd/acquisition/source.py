@@ -21,7 +21,7 @@ class DriverCall:
     name: str
     since: float
     is_slow: bool
-    """Opening a device or uploading a program may rightly take many seconds."""
+    """Opening a device or uploading a program may normally take many seconds."""
 
 
 class Source(ABC):
@@ -33,6 +33,8 @@ class Source(ABC):
         self.call: DriverCall | None = None
         self.real_time = False
         """Whether data is lost while nobody asks for the next frame."""
+        self.method = ""
+        """The name of the method that encodes the frames."""
         self.frame_s: float | None = None
         self.programs: list[Program] = []
         self.warnings: tuple[str, ...] = ()
@@ -49,19 +51,19 @@ class Source(ABC):
 
     @abstractmethod
     def header(self) -> Header:
-        """For a run that starts now."""
+        """The header of a run that starts now."""
 
     @abstractmethod
     def frames(self, on_event: OnEvent) -> Generator[Frame, None, None]:
-        """One run. However the generator ends, the gate is closed."""
+        """The frames of one run. The gate is closed however the generator ends."""
 
     def unfinished(self) -> Frame | None:
-        """What had been gathered of the next frame, once `frames` has failed or was interrupted."""
+        """The partial frame that is left after `frames` has failed or was interrupted."""
         return None
 
     @abstractmethod
     def abandon(self) -> None:
-        """Close the gate and give up the devices, from another thread, because a call hangs."""
+        """Close the gate and the devices from another thread, when a driver call hangs."""
 
     def __enter__(self) -> Self:
         self.open()
@@ -72,7 +74,7 @@ class Source(ABC):
 
     @contextmanager
     def calling(self, name: str, is_slow: bool = False) -> Iterator[None]:
-        """Say what is being waited for, so that another thread can tell if it hangs."""
+        """Record which driver call is in progress, so that another thread can tell if it hangs."""
         self.call = DriverCall(name, time.monotonic(), is_slow)
         try:
             yield

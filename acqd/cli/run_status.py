@@ -1,4 +1,4 @@
-"""Shows the account of a run, as `status` gives it."""
+"""Prints a run's counts and shows its progress."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -27,7 +27,7 @@ def require_no_losses(run: Mapping[str, Any]) -> None:
 
 @contextmanager
 def run_bars() -> Iterator[Callable[[Mapping[str, Any]], None]]:
-    """Gives a function that shows a run's progress and each of its warnings, once."""
+    """Yields a function that shows a run's progress and each of its warnings, once."""
     warned: set[str] = set()
     with progress_bars() as bars:
         waiting = bars.add_task(

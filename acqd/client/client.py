@@ -7,7 +7,7 @@ import time
 import weakref
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import zmq
 
@@ -15,6 +15,9 @@ from acqd.client.events import Subscription
 from acqd.errors import AcqdError
 from acqd.protocol import DEFAULT_CONTROL
 from acqd.protocol.endpoints import ClientKeys, connect, reachable
+
+if TYPE_CHECKING:  # it imports pydantic and NumPy
+    from acqd.protocol.records import Status
 
 _POLL_S = 0.05
 
@@ -53,14 +56,14 @@ class Client:
         self._in_use = threading.Lock()
         self._connect()
 
-    def status(self) -> dict[str, Any]:
-        return self.call("status")
+    def status(self) -> "Status":
+        return cast("Status", self.call("status"))
 
     def configure(
         self,
         config: str | Mapping[str, Any] | None = None,
         overrides: Mapping[str, Any] | None = None,
-    ) -> dict[str, Any]:
+    ) -> "Status":
         """Change to a bundled config or to whole tables, and then set dotted keys."""
         return self._opening_devices("configure", config=config, set=overrides)
 
@@ -71,31 +74,33 @@ class Client:
         *,
         sample: Mapping[str, str] | None = None,
         token: str | None = None,
-    ) -> dict[str, Any]:
+    ) -> "Status":
         """Start a run. Repeating a call with the same name or token never starts a second."""
         return self._command("start", name=name, frames=frames, sample=sample, token=token)
 
-    def stop(self) -> dict[str, Any]:
+    def stop(self) -> "Status":
         """End the run after the frame in progress."""
         return self._command("stop")
 
-    def abort(self) -> dict[str, Any]:
+    def abort(self) -> "Status":
         """Close the gate now. What has been acquired is kept."""
-        return self.call("abort")
+        return cast("Status", self.call("abort"))
 
-    def reset(self) -> dict[str, Any]:
-        """Open the devices afresh, and leave the fault state."""
+    def reset(self) -> "Status":
+        """Reopen the devices, and leave the fault state."""
         return self._opening_devices("reset")
 
     def lease(self, owner: str, seconds: float) -> str:
         """Take or renew the sole right to change the run. Returns the lease's token."""
-        self._lease = str(self._command("lease", owner=owner, seconds=seconds)["lease"])
+        self._lease = str(
+            self.call("lease", owner=owner, seconds=seconds, lease=self._lease)["lease"]
+        )
         return self._lease
 
-    def release(self) -> dict[str, Any]:
+    def release(self) -> "Status":
         return self._command("release")
 
-    def wait(self, timeout_s: float = math.inf) -> dict[str, Any]:
+    def wait(self, timeout_s: float = math.inf) -> "Status":
         """Wait until the daemon is idle or in fault, and return that status."""
         deadline = time.monotonic() + timeout_s
         while (status := self.status())["state"] not in ("idle", "fault"):
@@ -125,13 +130,14 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _command(self, method: str, **params: Any) -> dict[str, Any]:
-        return self.call(method, lease=self._lease, **params)
+    def _command(self, method: str, **params: Any) -> "Status":
+        return cast("Status", self.call(method, lease=self._lease, **params))
 
-    def _opening_devices(self, method: str, **params: Any) -> dict[str, Any]:
+    def _opening_devices(self, method: str, **params: Any) -> "Status":
         # Devices can take long to open, but a daemon that is not there should show at once.
         self.status()
-        return self._request(method, {"lease": self._lease, **params}, max(self.timeout_s, 120))
+        params["lease"] = self._lease
+        return cast("Status", self._request(method, params, max(self.timeout_s, 120)))
 
     def _request(self, method: str, params: dict[str, Any], timeout_s: float) -> dict[str, Any]:
         given = {name: value for name, value in params.items() if value is not None}

@@ -1,38 +1,49 @@
 """The parameters of each control method. A model's docstring describes its method."""
 
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 from pydantic import Field, field_validator
 
-from acqd.header import Sample
+from acqd.header import Header, Sample
+from acqd.protocol.records import LeaseToken, Status
 from acqd.settings import Settings
 
 _RUN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w[\w .+,=()-]*", re.IGNORECASE)
 _MAX_NAME_BYTES = 200
 
 
-class GetStatus(Settings):
-    """The state, and the account of the current or last run."""
+class Request(Settings):
+    result_type: ClassVar[Any] = Status
 
 
-class GetConfig(Settings):
+class GetStatus(Request):
+    """The state, and the counts of the current or last run."""
+
+
+class GetConfig(Request):
     """Answers with every setting in force, in the form that `configure` takes."""
 
+    result_type = dict[str, Any]
 
-class GetHeader(Settings):
+
+class GetHeader(Request):
     """Answers with the header of the current or last run: axes, method, sample and devices."""
 
+    result_type = Header
 
-class Discover(Settings):
+
+class Discover(Request):
     """Answers with these methods, as an OpenRPC document."""
 
+    result_type = dict[str, Any]
 
-class Abort(Settings):
+
+class Abort(Request):
     """Close the gate now. What has been acquired is kept. Needs no lease."""
 
 
-class Configure(Settings):
+class Configure(Request):
     """Change the config. One that cannot be used is refused, and the old one stays."""
 
     config: dict[str, Any] | str | None = None
@@ -42,7 +53,7 @@ class Configure(Settings):
     lease: str | None = None
 
 
-class Start(Settings):
+class Start(Request):
     """Start a run. Answers once its file exists."""
 
     name: str | None = None
@@ -57,7 +68,7 @@ class Start(Settings):
 
     @field_validator("name")
     @classmethod
-    def _stays_in_the_folder(cls, name: str | None) -> str | None:
+    def _check_file_name(cls, name: str | None) -> str | None:
         if name is not None and (
             len(name.encode()) > _MAX_NAME_BYTES or not _RUN_NAME.fullmatch(name)
         ):
@@ -68,33 +79,35 @@ class Start(Settings):
         return name
 
 
-class Stop(Settings):
+class Stop(Request):
     """End the run after the frame in progress."""
 
     lease: str | None = None
 
 
-class Reset(Settings):
-    """Open the devices afresh, and leave the fault state."""
+class Reset(Request):
+    """Reopen the devices, and leave the fault state."""
 
     lease: str | None = None
 
 
-class TakeLease(Settings):
+class TakeLease(Request):
     """Take or renew the sole right to change the run. Answers with the token as `lease`."""
+
+    result_type = LeaseToken
 
     owner: str = Field(min_length=1, max_length=100)
     seconds: float = Field(gt=0, le=7 * 24 * 3600)
     lease: str | None = None
 
 
-class Release(Settings):
+class Release(Request):
     """Give the lease back."""
 
     lease: str | None = None
 
 
-PARAMETERS: dict[str, type[Settings]] = {
+REQUESTS: dict[str, type[Request]] = {
     "status": GetStatus,
     "config": GetConfig,
     "header": GetHeader,

@@ -1,4 +1,4 @@
-"""Puts the parts of the daemon together, and takes them apart in the right order."""
+"""Connects the parts of the daemon, and shuts them down in the right order."""
 
 import asyncio
 import math
@@ -12,6 +12,7 @@ import structlog
 from acqd.acquisition.source import Source
 from acqd.errors import AcqdError
 from acqd.protocol.endpoints import reachable
+from acqd.protocol.records import Status
 from acqd.service import systemd
 from acqd.service.control.controller import Controller, WorkerState
 from acqd.service.control.states import StateMachine
@@ -38,12 +39,14 @@ class Daemon:
         self.metrics = Metrics()
         self.machine = StateMachine(self._announce_state)
         self._publisher = Publisher(sockets.events)
-        self._dispatcher = Dispatcher(sockets.workers, limits.decode_timeout_s, self.metrics)
+        self._files = RunFiles(limits, self.metrics, self._publisher, lambda: self.workers > 0)
+        self._dispatcher = Dispatcher(
+            sockets.workers, self._files, limits.decode_timeout_s, self.metrics
+        )
         own_endpoint = reachable(self.endpoints["workers"], "tcp://127.0.0.1:*")
         self._supervisor = Supervisor(options.workers, own_endpoint, options.key)
         self._dispatcher.on_joined = self._supervisor.joined
         self._dispatcher.on_lost = self._supervisor.end
-        self._files = RunFiles(self._dispatcher, limits, self.metrics, self._publisher)
         self.controller = Controller(
             self.machine, self._files, limits, self.metrics, self.worker_state
         )
@@ -58,7 +61,7 @@ class Daemon:
     async def running(
         cls, options: ServiceOptions, make_source: Callable[[], Source]
     ) -> AsyncIterator["Daemon"]:
-        """With its devices open. On the way out the gate is closed and the file finished."""
+        """Yields a daemon with its devices open. On exit, closes the gate and the run file."""
         with ExitStack() as stack:
             daemon = cls(options, stack.enter_context(open_sockets(options)))
             if options.metrics_port is not None:
@@ -66,10 +69,10 @@ class Daemon:
                 daemon.endpoints["metrics"] = address
             try:
                 await daemon.controller.configure(make_source)
-                daemon.keep_running(daemon._dispatcher.serve())
-                daemon.keep_running(daemon._supervisor.serve())
-                daemon.keep_running(daemon._publisher.publish_previews())
-                daemon.keep_running(daemon._files.catch_up(options.data_dir))
+                daemon.start_task(daemon._dispatcher.serve())
+                daemon.start_task(daemon._supervisor.serve())
+                daemon.start_task(daemon._publisher.publish_previews())
+                daemon.start_task(daemon._files.catch_up(options.data_dir))
                 yield daemon
             finally:
                 await daemon._shut_down()
@@ -84,27 +87,29 @@ class Daemon:
         return WorkerState.STARTING if self._supervisor.expects_workers else WorkerState.NONE
 
     def is_healthy(self) -> bool:
-        """False while a driver call or the disk hangs: only that can a restart mend."""
+        """False while a driver call or the disk hangs, which is all that a restart can fix."""
         devices = self.controller.devices
         return self._files.stalled_s < _DISK_STALL_S and not (devices and devices.hung)
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         devices, run = self.controller.devices, self.controller.progress
         return {
-            "state": str(self.machine.state),
+            "state": self.machine.state,
+            "method": self.controller.method,
             "reason": self.machine.reason,
-            "run": run and run.status(),
-            "frame_s": devices and devices.source.frame_s,
-            "acquired_s": devices and devices.source.acquired_s,
+            "run": run.status() if run else None,
+            "frame_s": devices.source.frame_s if devices else None,
+            "acquired_s": devices.source.acquired_s if devices else None,
             "warnings": list(devices.source.warnings) if devices else [],
             "workers": self.workers,
             "backlog": self._files.backlog,
             "timing": self.metrics.timing(),
             "endpoints": self.endpoints,
+            "lease": self.controller.lease.status(),
         }
 
-    def keep_running(self, work: Coroutine[Any, Any, None]) -> None:
-        """Run a part of the daemon. If it breaks, the daemon shuts down in good order."""
+    def start_task(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run a part of the daemon. If it raises, the daemon shuts down cleanly."""
         task = asyncio.create_task(work)
         task.add_done_callback(lambda done: self.exiting.set() if _has_failed(done) else None)
         self._tasks.append(task)

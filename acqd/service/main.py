@@ -16,6 +16,7 @@ from acqd.acquisition.instrument import Instrument
 from acqd.acquisition.source import Source
 from acqd.config import Config
 from acqd.errors import AcqdError, FileError
+from acqd.protocol.records import RunStatus
 from acqd.service import systemd
 from acqd.service.control import jsonrpc
 from acqd.service.control.commands import Commands
@@ -51,9 +52,9 @@ def serve(config: Config, options: ServiceOptions) -> None:
         async with Daemon.running(options, make_source) as daemon:
             _exit_on_signals(daemon)
             assert daemon.sockets.control is not None
-            commands = Commands(daemon, config, data_dir)
-            daemon.keep_running(jsonrpc.serve(daemon.sockets.control, commands.table))
-            daemon.keep_running(systemd.feed_watchdog(daemon.is_healthy))
+            commands = Commands(daemon.controller, daemon.status, config, data_dir, options.limits)
+            daemon.start_task(jsonrpc.serve(daemon.sockets.control, commands.table))
+            daemon.start_task(systemd.feed_watchdog(daemon.is_healthy))
             log.info("ready", data_dir=str(data_dir), **daemon.endpoints)
             systemd.notify("READY=1")
             await daemon.exiting.wait()
@@ -68,7 +69,7 @@ def run_once(
     frames: int | None,
     options: ServiceOptions,
     force: bool = False,
-    show: Callable[[dict[str, Any]], object] = lambda account: None,
+    show: Callable[[RunStatus], object] = lambda status: None,
 ) -> RunProgress:
     """One run through a daemon in this process and workers in their own. Ctrl-C stops it."""
     _check_output(path, force)
@@ -86,11 +87,11 @@ def run_once(
                 if daemon.exiting.is_set():
                     raise AcqdError("stopped before the run began")
                 await asyncio.sleep(_REFRESH_S)
-            if force:  # only now that nothing else stands in the run's way
+            if force:  # last, so that a run that cannot start deletes nothing
                 require_free_space(path.parent, options.limits)
                 remove_run(path)
             progress = await daemon.controller.start(path, frames, {})
-            daemon.keep_running(_keep_showing(progress, show))
+            daemon.start_task(_keep_showing(progress, show))
             while daemon.machine.state not in ("idle", "fault") and not daemon.exiting.is_set():
                 await asyncio.sleep(_REFRESH_S)
         return progress
@@ -98,8 +99,8 @@ def run_once(
     return _run(main())
 
 
-async def _keep_showing(progress: RunProgress, show: Callable[[dict[str, Any]], object]) -> None:
-    # On a thread, and without fail: a terminal that is paused or gone must not stop the run.
+async def _keep_showing(progress: RunProgress, show: Callable[[RunStatus], object]) -> None:
+    # On its own thread, ignoring errors: a paused or closed terminal must not stop the run.
     with closing(CallThread("terminal")) as terminal, suppress(OSError):
         while True:
             await terminal.call(partial(show, progress.status()))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import prometheus_client as prometheus
 
 from acqd.errors import InputError
-from acqd.service.control.states import State
+from acqd.protocol.records import StageTiming, State
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Metrics:
         self._registry = registry = prometheus.CollectorRegistry()
         prometheus.ProcessCollector(registry=registry)
         self.frames = prometheus.Counter(
-            "acqd_frames", "Frames, by how far they came.", ["stage"], registry=registry
+            "acqd_frames", "Frames that reached each stage.", ["stage"], registry=registry
         )
         self.losses = prometheus.Counter(
             "acqd_frames_lost", "Frames acquired and not stored.", ["cause"], registry=registry
@@ -50,7 +50,7 @@ class Metrics:
         stage.total_s += seconds
         stage.last_s, stage.worst_s = seconds, max(stage.worst_s, seconds)
 
-    def timing(self) -> dict[str, dict[str, float]]:
+    def timing(self) -> dict[str, StageTiming]:
         return {
             name: {"last_s": s.last_s, "mean_s": s.total_s / s.count, "worst_s": s.worst_s}
             for name, s in self._stages.items()
@@ -58,7 +58,7 @@ class Metrics:
 
     @contextmanager
     def serve(self, port: int) -> Iterator[str]:
-        """Serve on loopback, and give the address."""
+        """Serve on loopback. Yields the address."""
         try:
             server, _ = prometheus.start_http_server(port, "127.0.0.1", self._registry)
         except OSError as error:

@@ -1,4 +1,4 @@
-"""Readiness and the watchdog, by systemd's notify protocol. Without its variables, nothing."""
+"""Tells systemd that the daemon is ready and alive. Does nothing outside systemd."""
 
 import asyncio
 import os

@@ -12,6 +12,7 @@ from acqd.client import Client
 from acqd.errors import AcqdError
 from acqd.frame import Intensities, RunningSum
 from acqd.header import Header
+from acqd.protocol.records import Status
 from acqd.view.report import Report, header_facts
 from acqd.view.scene import Scene, sum_caption
 from acqd.view.totals import Totals
@@ -138,7 +139,7 @@ def _sum(terms: list[Intensities]) -> Intensities:
     return total.total()
 
 
-def _daemon_report(status: dict[str, Any]) -> Report:
+def _daemon_report(status: Status) -> Report:
     report = Report(status["state"], warnings=list(status["warnings"]))
     if status["state"] == "fault":
         report.errors.append(status["reason"])
@@ -173,12 +174,15 @@ def _daemon_report(status: dict[str, Any]) -> Report:
     return report
 
 
-def _share_done(status: dict[str, Any]) -> float | None:
+def _share_done(status: Status) -> float | None:
     """Of the run or, if that has no end and its frames are long, of the frame in progress."""
     run, frame_s = status["run"], status["frame_s"]
+    assert run is not None
     of_frame: float | None = None
     if status["state"] == "running" and frame_s and frame_s >= _LONG_FRAME_S:
-        of_frame = min(max(status["acquired_s"] / frame_s - run["frames_acquired"], 0.0), 1.0)
+        of_frame = min(
+            max((status["acquired_s"] or 0.0) / frame_s - run["frames_acquired"], 0.0), 1.0
+        )
     if run["frames_requested"] is None:
         return of_frame
     return float((run["frames_acquired"] + (of_frame or 0.0)) / run["frames_requested"])

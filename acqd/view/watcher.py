@@ -12,6 +12,7 @@ from acqd.client import Client, Event
 from acqd.errors import AcqdError
 from acqd.frame import Intensities
 from acqd.header import Header
+from acqd.protocol.records import Status
 from acqd.storage.acq import codec
 from acqd.view.totals import Totals
 
@@ -48,7 +49,7 @@ class SeenRun:
 class Watcher:
     def __init__(self, connect: Callable[[], Client]) -> None:
         self.connect = connect
-        self.status: dict[str, Any] | None = None
+        self.status: Status | None = None
         """None while the daemon does not answer."""
         self.problem = ""
         self.run: SeenRun | None = None
@@ -90,7 +91,7 @@ class Watcher:
                 while (left_s := due - time.monotonic()) > 0 and (event := events.receive(left_s)):
                     self._take(event)
 
-    def _take_status(self, status: dict[str, Any]) -> None:
+    def _take_status(self, status: Status) -> None:
         if status["run"] and (self.run is None or self.run.header.run_id != status["run"]["id"]):
             header = Header.parse(self._client.call("header"))
             if self.run is None or self.run.header.run_id != header.run_id:

@@ -5,13 +5,15 @@ import json
 import re
 import typing
 
+from pydantic import TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from acqd.config import MassCalibration
 from acqd.hal.registry import driver_names, load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import known_methods
-from acqd.protocol.requests import PARAMETERS
+from acqd.protocol.records import FrameEvent, ResultEvent, RunStatus, Status
+from acqd.protocol.requests import REQUESTS
 from acqd.service.options import Limits
 from acqd.settings import Settings
 from tests.manual import ROOT
@@ -76,7 +78,7 @@ def _drivers(simulated):
 
 def _commands():
     lines = ["| Method | Parameters | Does |", "|---|---|---|"]
-    for name, model in PARAMETERS.items():
+    for name, model in REQUESTS.items():
         parameters = ", ".join(f"`{key}`" for key in model.model_fields)
         notes = [f"`{k}`: {f.description}" for k, f in model.model_fields.items() if f.description]
         lines.append(
@@ -85,7 +87,17 @@ def _commands():
     return "\n".join([*lines, ""])
 
 
+def _record(record, without=()):
+    keys = TypeAdapter(record).json_schema()["properties"]
+    rows = [f"| `{k}` | {_one_line(keys[k]['description'])} |" for k in keys if k not in without]
+    return "\n".join(["| Key | Holds |", "|---|---|", *rows, ""])
+
+
 _TABLES = {
+    "status": lambda: _record(Status),
+    "run": lambda: _record(RunStatus),
+    "frame": lambda: _record(FrameEvent),
+    "result": lambda: _record(ResultEvent, without=FrameEvent.model_fields),
     "commands": _commands,
     "methods": lambda: _sections({f"`{n}`": m for n, m in sorted(known_methods().items())}),
     "drivers": lambda: _drivers(simulated=False),

@@ -1,4 +1,4 @@
-"""What a detector's ticks say about the wiring, while the gate plays its marker and no more."""
+"""Judges the wiring from what the detector records while the gate plays only its marker."""
 
 import time
 from dataclasses import dataclass, field
@@ -89,8 +89,8 @@ def _judge_sample_rate(progress: list[tuple[float, int]], spec: DetectorSpec) ->
     third, expected_hz = len(progress) // 3, 1e6 / spec.tick_us
     if not spec.real_time or not third:
         return Finding("clock", "skipped", "the samples do not come at a pace that can be timed")
-    # A read can be late and never early, so the promptest at each end are the ones to time.
-    # Which those are depends on the rate, hence the rounds.
+    # A read can be late and never early, so time the least delayed one at each end.
+    # Which those are depends on the rate, hence the iteration.
     (times_s, ticks), rate_hz = np.array(progress).T, expected_hz
     for _ in range(3):
         lags_s = times_s - ticks / rate_hz

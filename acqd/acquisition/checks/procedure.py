@@ -1,4 +1,4 @@
-"""Each device alone, so that one fault does not hide another; then both. The gate stays closed."""
+"""`acqd check`: tests each device alone, then both together. The gate stays closed throughout."""
 
 import asyncio
 import time
@@ -25,7 +25,7 @@ from acqd.errors import AcqdError
 from acqd.hal import Device, Line, NoClockError, Program
 
 PATIENCE_S = 2.0
-"""Beyond the time to listen: long enough for a driver to say that its clock is missing."""
+"""Added to the listening time, so that a driver can report a missing clock."""
 _LONGEST_PROBE_S = 0.5
 _MARKERS_WANTED = 3
 _READ_TIMEOUT_S = 0.05
@@ -34,7 +34,7 @@ Report = Callable[[Finding], object]
 
 
 def check(config: Config, report: Report, listen_s: float, driver_timeout_s: float) -> None:
-    """Report each finding as it is made. A driver call that hangs is one, and the last."""
+    """Report each finding as it is made. A driver call that hangs ends the check."""
     asyncio.run(_check(Instrument(config), report, listen_s, driver_timeout_s))
 
 
@@ -85,8 +85,8 @@ def _open_alone(instrument: Instrument, role: str, device: Device[Any]) -> Findi
     except AcqdError as error:
         return Finding(role, "problem", str(error))
     serial = identity.serial and f"serial {identity.serial}"
-    pretence = "no hardware" if identity.simulated else ""
-    details = (identity.model, serial, identity.version, pretence)
+    simulated = "no hardware" if identity.simulated else ""
+    details = (identity.model, serial, identity.version, simulated)
     return Finding(role, "ok", ", ".join(filter(None, details)))
 
 

@@ -110,16 +110,16 @@ def _run(
     from acqd.service.main import run_once
     from acqd.service.options import ServiceOptions
 
-    configure_logging("critical")  # the account below says all that went wrong, once
+    configure_logging("critical")  # the summary below reports whatever went wrong
     options = ServiceOptions(workers=workers, limits=limits)
     with run_bars() as show:
         progress = run_once(make_source, path, frames, options, force, show)
-        show(account := progress.status())
-    print_json(account) if as_json else print_fields(run_fields(account))
+        show(status := progress.status())
+    print_json(status) if as_json else print_fields(run_fields(status))
     if progress.frames_flagged:
         warn(f"some frames are flagged as suspect; `acqd info {path}` says why")
     if progress.fault:
         raise AcqdError(progress.fault)
-    require_no_losses(account)
+    require_no_losses(status)
     if workers and (undecoded := progress.frames_stored - progress.frames_decoded):
         raise AcqdError(f"{undecoded} frames are stored and not decoded: try `acqd demux {path}`")

@@ -4,13 +4,16 @@ import getpass
 import json
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from acqd.cli.options import DEFAULT_CONTROL, AsJson, Control, DaemonKey, Key, Overrides
 from acqd.client import Client
 from acqd.errors import AcqdError
+
+if TYPE_CHECKING:
+    from acqd.protocol.records import Status
 
 app = typer.Typer()
 
@@ -34,7 +37,7 @@ def status(
     timeout_s: Timeout = _TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
-    """Show the daemon's state, and the account of its current or last run."""
+    """Show the daemon's state, and the counts of its current or last run."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key) as client:
         _show(client.status(), as_json)
 
@@ -125,7 +128,7 @@ def reset(
     timeout_s: Timeout = _TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
-    """Open the devices afresh, and leave the fault state."""
+    """Reopen the devices, and leave the fault state."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
         _show(client.reset(), as_json)
 
@@ -149,7 +152,7 @@ def take_lease(
             print(client.lease(owner or getpass.getuser(), minutes * 60))
 
 
-def _follow(client: Client, status: dict[str, Any], wait: bool, as_json: bool) -> None:
+def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> None:
     from acqd.cli.run_status import require_no_losses, run_bars
 
     if wait:
@@ -165,7 +168,7 @@ def _follow(client: Client, status: dict[str, Any], wait: bool, as_json: bool) -
         require_no_losses(status["run"])
 
 
-def _show(status: dict[str, Any], as_json: bool) -> None:
+def _show(status: "Status", as_json: bool) -> None:
     from acqd.cli.console import print_fields, print_json, warn
     from acqd.cli.run_status import run_fields
 

@@ -1,4 +1,4 @@
-"""Carries out what clients ask of the daemon, if they may."""
+"""The handler of each JSON-RPC method."""
 
 import hashlib
 from collections import OrderedDict
@@ -9,12 +9,13 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import acqd
 from acqd.acquisition.instrument import Instrument
 from acqd.config import Config, bundled_configs
 from acqd.errors import FileError, InputError, suggest
+from acqd.protocol.openrpc import openrpc_document
+from acqd.protocol.records import LeaseToken, State, Status
 from acqd.protocol.requests import (
-    PARAMETERS,
+    REQUESTS,
     Abort,
     Configure,
     Discover,
@@ -27,10 +28,10 @@ from acqd.protocol.requests import (
     Stop,
     TakeLease,
 )
+from acqd.service.control.controller import Controller
 from acqd.service.control.jsonrpc import Command
-from acqd.service.control.lease import Lease
-from acqd.service.control.states import State, WrongStateError
-from acqd.service.daemon import Daemon
+from acqd.service.control.states import WrongStateError
+from acqd.service.options import Limits
 from acqd.settings import Settings
 from acqd.storage.text import read_toml
 from acqd.threads import in_thread
@@ -39,13 +40,20 @@ _REMEMBERED_STARTS = 100
 
 
 class Commands:
-    def __init__(self, daemon: Daemon, config: Config, data_dir: Path) -> None:
-        self._daemon, self._controller, self._data_dir = daemon, daemon.controller, data_dir
+    def __init__(
+        self,
+        controller: Controller,
+        status: Callable[[], Status],
+        config: Config,
+        data_dir: Path,
+        limits: Limits,
+    ) -> None:
+        self._controller, self._lease, self._status = controller, controller.lease, status
         self._config = self._first_config = config
-        self._lease = Lease()
+        self._data_dir, self._limits = data_dir, limits
         self._start_tokens: OrderedDict[str, None] = OrderedDict()
         handlers: dict[type[Settings], Callable[[Any], Awaitable[Any]]] = {
-            GetStatus: self._status,
+            GetStatus: self._get_status,
             GetConfig: self._get_config,
             GetHeader: self._get_header,
             Configure: self._configure,
@@ -57,11 +65,10 @@ class Commands:
             Release: self._release,
             Discover: self._discover,
         }
-        self.table = {name: Command(model, handlers[model]) for name, model in PARAMETERS.items()}
+        self.table = {name: Command(model, handlers[model]) for name, model in REQUESTS.items()}
 
-    async def _status(self, _: object = None) -> dict[str, Any]:
-        method, lease = self._config.method.name, self._lease.describe()
-        return {**self._daemon.status(), "method": method, "lease": lease}
+    async def _get_status(self, _: GetStatus) -> Status:
+        return self._status()
 
     async def _get_config(self, _: GetConfig) -> dict[str, Any]:
         return self._config.tables()
@@ -71,18 +78,18 @@ class Commands:
             raise WrongStateError("there has been no run yet")
         return self._controller.progress.header.model_dump(mode="json")
 
-    async def _configure(self, params: Configure) -> dict[str, Any]:
-        self._permit(params.lease)
-        self._daemon.machine.require("configure", State.IDLE, State.FAULT)
+    async def _configure(self, params: Configure) -> Status:
+        self._require_permission(params.lease)
+        self._controller.machine.require("configure", State.IDLE, State.FAULT)
         config = await in_thread(partial(self._parse_config, params))
-        self._permit(params.lease)
-        clock_timeout_s = self._daemon.options.limits.clock_timeout_s
+        self._require_permission(params.lease)
+        clock_timeout_s = self._limits.clock_timeout_s
         await self._controller.configure(partial(Instrument, config, clock_timeout_s))
         self._config = config
-        return await self._status()
+        return self._status()
 
-    async def _start(self, params: Start) -> dict[str, Any]:
-        self._permit(params.lease)
+    async def _start(self, params: Start) -> Status:
+        self._require_permission(params.lease)
         if params.token not in self._start_tokens:
             sample = params.sample.model_dump(exclude_unset=True)
             await self._controller.start(self._run_path(params), params.frames, sample)
@@ -90,48 +97,34 @@ class Commands:
                 self._start_tokens[params.token] = None
                 if len(self._start_tokens) > _REMEMBERED_STARTS:
                     self._start_tokens.popitem(last=False)
-        return await self._status()
+        return self._status()
 
-    async def _stop(self, params: Stop) -> dict[str, Any]:
+    async def _stop(self, params: Stop) -> Status:
         self._lease.check(params.lease)
         self._controller.end_run("stopped", "a client stopped it", at_once=False)
-        return await self._status()
+        return self._status()
 
-    async def _abort(self, _: Abort) -> dict[str, Any]:
+    async def _abort(self, _: Abort) -> Status:
         self._controller.end_run("aborted", "a client aborted it", at_once=True)
-        return await self._status()
+        return self._status()
 
-    async def _reset(self, params: Reset) -> dict[str, Any]:
-        self._permit(params.lease)
+    async def _reset(self, params: Reset) -> Status:
+        self._require_permission(params.lease)
         await self._controller.reset()
-        return await self._status()
+        return self._status()
 
-    async def _take_lease(self, params: TakeLease) -> dict[str, Any]:
+    async def _take_lease(self, params: TakeLease) -> LeaseToken:
         return {"lease": self._lease.take(params.owner, params.seconds, params.lease)}
 
-    async def _release(self, params: Release) -> dict[str, Any]:
+    async def _release(self, params: Release) -> Status:
         self._lease.release(params.lease)
-        return await self._status()
+        return self._status()
 
     async def _discover(self, _: Discover) -> dict[str, Any]:
-        methods = []
-        schemas: dict[str, Any] = {}
-        for name, command in self.table.items():
-            schema = command.params.model_json_schema(ref_template="#/components/schemas/{model}")
-            schemas |= schema.get("$defs", {})
-            params = [
-                {"name": key, "required": key in schema.get("required", ()), "schema": value}
-                for key, value in schema["properties"].items()
-            ]
-            result = {"name": "result", "schema": {"type": "object"}}
-            summary = schema["description"]
-            methods.append({"name": name, "summary": summary, "params": params, "result": result})
-        info = {"title": "acqd", "version": acqd.__version__}
-        components = {"schemas": schemas}
-        return {"openrpc": "1.3.2", "info": info, "methods": methods, "components": components}
+        return openrpc_document()
 
-    def _permit(self, lease: str | None) -> None:
-        if self._daemon.exiting.is_set():
+    def _require_permission(self, lease: str | None) -> None:
+        if self._controller.is_shutting_down:
             raise WrongStateError("the daemon is shutting down")
         self._lease.check(lease)
 
@@ -139,11 +132,11 @@ class Commands:
         if params.name is not None:
             return self._data_dir / f"{params.name.removesuffix('.acq')}.acq"
         stem = f"run-{datetime.now():%Y%m%d-%H%M%S}"
-        if params.token is not None:  # in the name, it outlives a restart
-            mark = hashlib.sha256(params.token.encode()).hexdigest()[:12]
-            for earlier in self._data_dir.glob(f"run-*-{mark}.acq"):
+        if params.token is not None:  # as part of the file name, it survives a restart
+            digest = hashlib.sha256(params.token.encode()).hexdigest()[:12]
+            for earlier in self._data_dir.glob(f"run-*-{digest}.acq"):
                 raise FileError(f"{earlier} already exists, from a start with the same token")
-            stem += f"-{mark}"
+            stem += f"-{digest}"
         paths = (self._data_dir / f"{stem}{f'-{n}' if n > 1 else ''}.acq" for n in count(1))
         return next(path for path in paths if not path.exists())
 

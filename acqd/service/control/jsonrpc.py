@@ -1,4 +1,4 @@
-"""JSON-RPC 2.0 on a ROUTER socket. Every message gets one back, so that a REQ peer never sticks."""
+"""JSON-RPC 2.0 on a ROUTER socket. Every message gets a reply, or a REQ peer would block."""
 
 import asyncio
 import json
@@ -79,14 +79,14 @@ async def _call(request: Any, commands: Mapping[str, Command]) -> dict[str, Any]
             request_id, INVALID_REQUEST, 'a request needs "jsonrpc": "2.0" and a "method"'
         )
     if method in commands:
-        response = await _carry_out(request_id, commands[method], params)
+        response = await _execute(request_id, commands[method], params)
     else:
         unknown = f"there is no method {method[:100]!r}; {suggest(method, commands)}"
         response = _error(request_id, METHOD_NOT_FOUND, unknown)
     return response if "id" in request else None
 
 
-async def _carry_out(request_id: Any, command: Command, params: Any) -> dict[str, Any]:
+async def _execute(request_id: Any, command: Command, params: Any) -> dict[str, Any]:
     names = command.params.model_fields
     if isinstance(params, list) and len(params) <= len(names):
         params = dict(zip(names, params, strict=False))
@@ -96,7 +96,7 @@ async def _carry_out(request_id: Any, command: Command, params: Any) -> dict[str
         return _error(request_id, INVALID_PARAMS, str(error))
     except (AcqdError, OSError) as error:
         return _error(request_id, REFUSED, str(error))
-    except Exception as error:  # the daemon outlives a command that breaks
+    except Exception as error:  # a bug in one command must not end the daemon
         log.exception("unexpected error in a command")
         return _error(request_id, INTERNAL_ERROR, f"unexpected error: {error!r}")
     return {"jsonrpc": "2.0", "id": request_id, "result": result}

@@ -2,9 +2,9 @@
 
 import secrets
 import time
-from typing import Any
 
 from acqd.errors import AcqdError
+from acqd.protocol.records import LeaseStatus
 
 
 class LeaseHeldError(AcqdError):
@@ -16,12 +16,12 @@ class Lease:
         self._token = self._owner = ""
         self._expires = 0.0
 
-    def describe(self) -> dict[str, Any] | None:
+    def status(self) -> LeaseStatus | None:
         left_s = self._expires - time.monotonic()
         return {"owner": self._owner, "expires_in_s": left_s} if left_s > 0 else None
 
     def check(self, token: str | None) -> None:
-        if (held := self.describe()) and token != self._token:
+        if (held := self.status()) and token != self._token:
             raise LeaseHeldError(
                 f"{held['owner']} holds the lease for another {held['expires_in_s']:.0f} s; "
                 "until then others can only read and abort"

@@ -1,23 +1,13 @@
 """The daemon's one state machine."""
 
-import enum
 from collections.abc import Callable
 
 from acqd.errors import AcqdError
+from acqd.protocol.records import State
 
 
 class WrongStateError(AcqdError):
     """A command came at the wrong time. Nothing has changed."""
-
-
-class State(enum.StrEnum):
-    IDLE = "idle"
-    ARMING = "arming"
-    """Devices are being opened for a config, or armed for a run."""
-    RUNNING = "running"
-    STOPPING = "stopping"
-    """The last frame is being finished, stored or decoded."""
-    FAULT = "fault"
 
 
 TRANSITIONS = {

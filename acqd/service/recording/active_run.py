@@ -20,7 +20,7 @@ from acqd.threads import in_thread
 log = structlog.get_logger()
 
 
-class _Packed(NamedTuple):
+class _EncodedFrame(NamedTuple):
     record: FrameRecord
     acquired_at: float
     encode_s: float
@@ -36,7 +36,7 @@ class ActiveRun:
         recorder.on_error = self._source.interrupt.set
 
     def end(self, verdict: Verdict, reason: str, at_once: bool) -> None:
-        """End after the frame in progress, or at once. A gentle end never undoes an abrupt one."""
+        """End after the frame in progress, or at once. A `stop` never overrides an `abort`."""
         if not self._source.interrupt.is_set():
             self._ending = (verdict, reason)
         if at_once:
@@ -45,11 +45,13 @@ class ActiveRun:
     async def acquire(self, on_armed: Callable[[], None]) -> tuple[Verdict, str]:
         """Acquire until the run ends, close the gate, store every frame and record the verdict."""
         on_loop = asyncio.get_running_loop().call_soon_threadsafe
-        frames = self._source.frames(lambda kind, text: on_loop(self._note, on_armed, kind, text))
+        frames = self._source.frames(
+            lambda kind, text: on_loop(self._on_event, on_armed, kind, text)
+        )
         fault = None
         try:
             try:
-                await self._gather(frames)
+                await self._store_frames(frames)
             finally:
                 if not self._devices.hung:
                     await self._devices.call(frames.close)
@@ -60,31 +62,31 @@ class ActiveRun:
             fault = f"unexpected error: {error!r}"
         if not self._is_complete() and (fault or self._source.interrupt.is_set()):
             # Not on the devices' thread, which may hang.
-            await self._store(await in_thread(partial(_packed, self._source.unfinished)))
+            await self._store(await in_thread(partial(_encode_next, self._source.unfinished)))
         await self.recorder.flush()
-        verdict, reason = self._judge(fault or self.recorder.error)
-        await self.recorder.seal(verdict, reason)
+        verdict, reason = self._verdict(fault or self.recorder.error)
+        await self.recorder.record_verdict(verdict, reason)
         return verdict, reason
 
-    async def _gather(self, frames: Generator[Frame, None, None]) -> None:
+    async def _store_frames(self, frames: Generator[Frame, None, None]) -> None:
         while not self._is_complete() and (self._ending is None or self._source.interrupt.is_set()):
-            packed = await self._devices.call(partial(_packed, partial(next, frames, None)))
-            await self._store(packed)
-            if packed is None:
+            encoded = await self._devices.call(partial(_encode_next, partial(next, frames, None)))
+            await self._store(encoded)
+            if encoded is None:
                 return
 
-    async def _store(self, packed: _Packed | None) -> None:
+    async def _store(self, encoded: _EncodedFrame | None) -> None:
         self.progress.ticks_discarded = self._source.ticks_discarded
-        if packed is not None:
-            self._metrics.observe("encode", packed.encode_s)
-            if not self._source.real_time and not self.recorder.has_room(packed.record):
+        if encoded is not None:
+            self._metrics.observe("encode", encoded.encode_s)
+            if not self._source.real_time and not self.recorder.has_room(encoded.record):
                 await self.recorder.flush()
-            self.recorder.add_frame(packed.record, packed.acquired_at)
+            self.recorder.add_frame(encoded.record, encoded.acquired_at)
 
     def _is_complete(self) -> bool:
         return self.progress.frames_acquired == self.progress.frames_requested
 
-    def _judge(self, fault: str | None) -> tuple[Verdict, str]:
+    def _verdict(self, fault: str | None) -> tuple[Verdict, str]:
         if fault:
             return "fault", fault
         if self._ending and (self._source.interrupt.is_set() or not self._is_complete()):
@@ -92,9 +94,9 @@ class ActiveRun:
         lost = self.progress.losses.total()
         return "complete", f"{lost} frames were lost" if lost else ""
 
-    def _note(self, on_armed: Callable[[], None], kind: str, message: str) -> None:
+    def _on_event(self, on_armed: Callable[[], None], kind: str, message: str) -> None:
         if self.progress.verdict is not None:
-            return  # from a thread that hung, and has come back
+            return  # a late event, from a driver call that had hung
         self.recorder.add_event(kind, message)
         if kind == "armed":
             on_armed()
@@ -102,8 +104,8 @@ class ActiveRun:
             log.warning(kind, detail=message)
 
 
-def _packed(get_frame: Callable[[], Frame | None]) -> _Packed | None:
+def _encode_next(get_frame: Callable[[], Frame | None]) -> _EncodedFrame | None:
     if (frame := get_frame()) is None:
         return None
     acquired_at = time.monotonic()
-    return _Packed(FrameRecord.pack(frame), acquired_at, time.monotonic() - acquired_at)
+    return _EncodedFrame(FrameRecord.pack(frame), acquired_at, time.monotonic() - acquired_at)

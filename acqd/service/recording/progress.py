@@ -1,11 +1,11 @@
-"""The account of one run. Once it has ended, acquired = stored + lost."""
+"""The counters and the outcome of one run."""
 
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from acqd.header import Header, Verdict
+from acqd.protocol.records import RunStatus
 
 
 @dataclass
@@ -31,7 +31,7 @@ class RunProgress:
     def backlog(self) -> int:
         return self.frames_stored - self.frames_decoded - self.frames_failed
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> RunStatus:
         return {
             "id": self.header.run_id,
             "name": self.path.stem,
@@ -46,7 +46,7 @@ class RunProgress:
             "backlog": self.backlog,
             "losses": dict(self.losses),
             "ticks_discarded": self.ticks_discarded,
-            "warnings": self.warnings,
+            "warnings": list(self.warnings),
             "verdict": self.verdict,
             "reason": self.reason,
         }

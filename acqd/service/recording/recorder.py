@@ -8,12 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import structlog
 
 from acqd.errors import FileError
 from acqd.header import Verdict
+from acqd.protocol.records import FrameEvent, ResultEvent
 from acqd.service.metrics import Metrics
 from acqd.service.options import Limits
 from acqd.service.publisher import Publisher
@@ -117,11 +117,11 @@ class Recorder:
         while self._writing is not None:
             await asyncio.shield(self._writing)
 
-    async def seal(self, verdict: Verdict, reason: str) -> None:
+    async def record_verdict(self, verdict: Verdict, reason: str) -> None:
         """Record how the run ended. Results may still follow."""
         self._ending = (verdict, reason, self._batch.losses)
         self._batch.losses = []
-        await self._last_resort(partial(self.write_verdict, self._writer))
+        await self._write_or_fault(partial(self.write_verdict, self._writer))
         self.progress.verdict, self.progress.reason = verdict, reason
 
     def write_verdict(self, writer: RunWriter) -> None:
@@ -135,10 +135,10 @@ class Recorder:
 
     async def close(self) -> None:
         await self.flush()
-        await self._last_resort(self._writer.close)
+        await self._write_or_fault(self._writer.close)
         self.disk.close()
 
-    async def _last_resort(self, write: Callable[[], None]) -> None:
+    async def _write_or_fault(self, write: Callable[[], None]) -> None:
         try:
             await self.disk.call(write)
         except (FileError, OSError) as error:
@@ -162,7 +162,7 @@ class Recorder:
             self._writing = asyncio.create_task(self._write_batches())
 
     async def _write_batches(self) -> None:
-        # Whatever gathers during one commit shares the next, so a slow disk catches up.
+        # All that arrives during one commit goes into the next, so a slow disk can catch up.
         try:
             while batch := self._batch:
                 self._batch, began = _Batch(), time.monotonic()
@@ -174,7 +174,7 @@ class Recorder:
                     for frame, _ in batch.frames:
                         self._lose(frame.number, "write_failed")
                 else:
-                    self._account(batch, time.monotonic() - began)
+                    self._count_committed(batch, time.monotonic() - began)
                     await self._check_disk()
                 self._queued_bytes -= sum(len(frame.blob) for frame, _ in batch.frames)
         finally:
@@ -201,7 +201,7 @@ class Recorder:
         except (FileError, OSError) as error:
             self._fail(str(error))
 
-    def _account(self, batch: _Batch, took_s: float) -> None:
+    def _count_committed(self, batch: _Batch, took_s: float) -> None:
         progress, counted = self.progress, self._metrics.frames
         if batch.frames:
             self._metrics.observe("store", took_s)
@@ -211,34 +211,37 @@ class Recorder:
             counted.labels("stored").inc()
             counted.labels("flagged").inc(bool(frame.flags))
             self.pending.append(PendingFrame(frame.number, acquired_at))
-            self._publisher.publish("frame", self._describe(frame))
-        for result, raw, frame in batch.results:
-            self._announce(result, raw, frame)
+            self._publisher.publish("frame", self._frame_event(frame))
+        for result, raw, pending in batch.results:
+            self._publish_result(result, raw, pending)
         progress.frames_failed += len(batch.failures)
         counted.labels("failed").inc(len(batch.failures))
         self._on_stored()
 
-    def _announce(self, result: ResultRecord, raw: FrameRecord, frame: PendingFrame) -> None:
+    def _publish_result(self, result: ResultRecord, raw: FrameRecord, frame: PendingFrame) -> None:
         progress = self.progress
         progress.frames_decoded += 1
         self._metrics.frames.labels("decoded").inc()
         for warning in result.summary.warnings:
             if warning not in progress.warnings and len(progress.warnings) < _MAX_WARNINGS:
                 progress.warnings.append(warning)
-        data = {**self._describe(raw), **result.summary.model_dump(), "delay_s": None}
-        if frame.acquired_at is not None:
-            data["delay_s"] = time.monotonic() - frame.acquired_at
-            self._metrics.observe("delay", data["delay_s"])
-            self._publisher.offer_preview(data, raw.blob, result.blob)
-        self._publisher.publish("result", data)
+        event = ResultEvent(
+            **dict(self._frame_event(raw)),
+            **dict(result.summary),
+            delay_s=None if frame.acquired_at is None else time.monotonic() - frame.acquired_at,
+        )
+        if event.delay_s is not None:
+            self._metrics.observe("delay", event.delay_s)
+            self._publisher.offer_preview(event, raw.blob, result.blob)
+        self._publisher.publish("result", event)
 
-    def _describe(self, frame: FrameRecord) -> dict[str, Any]:
-        return {
-            "run_id": self.progress.header.run_id,
-            "number": frame.number,
-            "start_s": frame.start_s,
-            "duration_s": frame.duration_s,
-            "accumulations": frame.accumulations,
-            "flags": frame.flags.names(),
-            "raw_total": frame.total,
-        }
+    def _frame_event(self, frame: FrameRecord) -> FrameEvent:
+        return FrameEvent(
+            run_id=self.progress.header.run_id,
+            number=frame.number,
+            start_s=frame.start_s,
+            duration_s=frame.duration_s,
+            accumulations=frame.accumulations,
+            flags=frame.flags.names(),
+            raw_total=frame.total,
+        )

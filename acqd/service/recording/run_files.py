@@ -15,7 +15,6 @@ from acqd.service.options import Limits
 from acqd.service.publisher import Publisher
 from acqd.service.recording.progress import RunProgress
 from acqd.service.recording.recorder import PendingFrame, Recorder, require_free_space
-from acqd.service.workers.dispatcher import Dispatcher
 from acqd.storage.acq.reader import RunFile
 from acqd.storage.acq.writer import RunWriter
 from acqd.threads import CallThread, in_thread
@@ -28,25 +27,33 @@ log = structlog.get_logger()
 
 class RunFiles:
     def __init__(
-        self, dispatcher: Dispatcher, limits: Limits, metrics: Metrics, publisher: Publisher
+        self,
+        limits: Limits,
+        metrics: Metrics,
+        publisher: Publisher,
+        has_workers: Callable[[], bool],
     ) -> None:
-        self.recorders: list[Recorder] = []
-        self._dispatcher, self._limits = dispatcher, limits
+        self.decoding: list[Recorder] = []
+        """The runs whose frames workers may take, the live one first."""
+        self.frames_stored = asyncio.Event()
+        """Set whenever one of them may have gained a pending frame."""
+        self._recorders: list[Recorder] = []
+        self._limits, self._has_workers = limits, has_workers
         self._make_recorder = partial(Recorder, limits=limits, metrics=metrics, publisher=publisher)
         self._undecoded: deque[RunProgress] = deque()
-        self._stranded: list[Recorder] = []
+        self._unfinished: list[Recorder] = []
         self._creating = CallThread("new files")
 
     @property
     def backlog(self) -> int:
         """Stored frames that wait for a worker, over all runs."""
-        runs = [recorder.progress for recorder in (*self.recorders, *self._stranded)]
+        runs = [recorder.progress for recorder in (*self._recorders, *self._unfinished)]
         return sum(run.backlog for run in (*runs, *self._undecoded))
 
     @property
     def stalled_s(self) -> float:
         """How long the slowest of the present disk calls has taken."""
-        return max(thread.busy_s for thread in (self._creating, *(r.disk for r in self.recorders)))
+        return max(thread.busy_s for thread in (self._creating, *(r.disk for r in self._recorders)))
 
     async def create(self, run: RunProgress, programs: Sequence[Program]) -> Recorder:
         def create_file() -> RunWriter:
@@ -54,27 +61,27 @@ class RunFiles:
                 require_free_space(run.path.parent, self._limits)
             return RunWriter.create(run.path, run.header, programs)
 
-        return self._take_on(await self._creating.call(create_file), run, live=True)
+        return self._add_recorder(await self._creating.call(create_file), run, live=True)
 
     async def drain(self, recorder: Recorder, keep_waiting: Callable[[], bool]) -> None:
-        """Wait for a run's results, then close its file. What is left is taken up later."""
+        """Wait for a run's results, then close its file. What is left is decoded later."""
         try:
             while recorder.progress.backlog and not recorder.error and keep_waiting():
                 await asyncio.sleep(_CHECK_S)
         finally:
-            self._dispatcher.remove(recorder)
+            self.decoding.remove(recorder)
             await recorder.close()
-            self.recorders.remove(recorder)
+            self._recorders.remove(recorder)
         if recorder.error:
-            self._stranded.append(recorder)
+            self._unfinished.append(recorder)
         elif recorder.progress.backlog:
             self._undecoded.append(recorder.progress)
 
-    async def mend(self) -> None:
+    async def retry_unfinished(self) -> None:
         """Try again to finish the files on which the disk failed."""
-        while self._stranded:
-            recorder = self._stranded.pop()
-            await self._try(recorder.progress.path, partial(self._mend, recorder))
+        while self._unfinished:
+            recorder = self._unfinished.pop()
+            await self._try(recorder.progress.path, partial(self._finish, recorder))
 
     async def catch_up(self, data_dir: Path | None) -> None:
         """Mark what an earlier daemon left unfinished, then decode old frames as workers allow."""
@@ -83,16 +90,16 @@ class RunFiles:
                 await self._try(path, self._recover)
         while True:
             await asyncio.sleep(_IDLE_CHECK_S)
-            while self._undecoded and self._dispatcher.workers:
+            while self._undecoded and self._has_workers():
                 await self._try(self._undecoded[0].path, self._decode_oldest)
 
     async def _try(self, path: Path, step: Callable[[Path], Awaitable[None]]) -> None:
         try:
             await step(path)
         except (FileError, OSError) as error:
-            log.warning("cannot take up a run file", path=str(path), cause=str(error))
+            log.warning("cannot reopen a run file", path=str(path), cause=str(error))
 
-    async def _mend(self, recorder: Recorder, path: Path) -> None:
+    async def _finish(self, recorder: Recorder, path: Path) -> None:
         def write_verdict() -> None:
             with _reopen(recorder.progress)[0] as writer:
                 recorder.write_verdict(writer)
@@ -111,15 +118,16 @@ class RunFiles:
         finally:
             run = self._undecoded.popleft()
         run.frames_decoded = run.frames_stored - run.frames_failed - len(numbers)
-        recorder = self._take_on(writer, run, live=False)
+        recorder = self._add_recorder(writer, run, live=False)
         recorder.pending.extend(map(PendingFrame, numbers))
         log.info("decoding stored frames", path=str(path), frames=len(numbers))
-        await self.drain(recorder, lambda: bool(self._dispatcher.workers))
+        await self.drain(recorder, self._has_workers)
 
-    def _take_on(self, writer: RunWriter, run: RunProgress, live: bool) -> Recorder:
-        recorder = self._make_recorder(writer, run, on_stored=self._dispatcher.wake)
-        self.recorders.append(recorder)
-        self._dispatcher.add(recorder, first=live)
+    def _add_recorder(self, writer: RunWriter, run: RunProgress, live: bool) -> Recorder:
+        recorder = self._make_recorder(writer, run, on_stored=self.frames_stored.set)
+        self._recorders.append(recorder)
+        self.decoding.insert(0 if live else len(self.decoding), recorder)
+        self.frames_stored.set()
         return recorder
 
 
@@ -128,7 +136,7 @@ def _newest_first(data_dir: Path) -> list[Path]:
 
 
 def _recover(path: Path) -> RunProgress | None:
-    """Close an interrupted run. Returns the account of one that has frames left to decode."""
+    """Close an interrupted run. Returns the progress of one that has frames left to decode."""
     with RunFile(path) as file:
         (verdict, _), header = file.verdict(), file.header
         if verdict is None or header.source is not None:  # another daemon's, or not acquired

@@ -1,4 +1,4 @@
-"""Hands stored frames to the workers that ask for them. An unanswered frame goes to another."""
+"""Sends stored frames to the workers that ask for them. An unanswered frame is sent again."""
 
 import asyncio
 import time
@@ -14,6 +14,7 @@ from acqd.frame import OUT_OF_STEP, Flag
 from acqd.protocol import jobs
 from acqd.service.metrics import Metrics
 from acqd.service.recording.recorder import PendingFrame, Recorder
+from acqd.service.recording.run_files import RunFiles
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 
 _ATTEMPTS = 3
@@ -28,7 +29,7 @@ class _Assignment:
     frame: PendingFrame
     raw: FrameRecord
 
-    def give_back(self) -> None:
+    def requeue(self) -> None:
         self.recorder.pending.appendleft(self.frame)
 
 
@@ -43,28 +44,17 @@ class _Worker:
 
 
 class Dispatcher:
-    def __init__(self, socket: zmq.asyncio.Socket, timeout_s: float, metrics: Metrics) -> None:
+    def __init__(
+        self, socket: zmq.asyncio.Socket, files: RunFiles, timeout_s: float, metrics: Metrics
+    ) -> None:
         self.workers: dict[bytes, _Worker] = {}
         self.on_joined: Callable[[str], None] = lambda name: None
         self.on_lost: Callable[[str], None] = lambda name: None
         self._socket, self._timeout_s, self._metrics = socket, timeout_s, metrics
-        self._recorders: list[Recorder] = []
-        self._changed = asyncio.Event()
-
-    def add(self, recorder: Recorder, first: bool) -> None:
-        """Offer a run's frames, before or after those of the others."""
-        self._recorders.insert(0 if first else len(self._recorders), recorder)
-        self.wake()
-
-    def remove(self, recorder: Recorder) -> None:
-        """Answers still to come for this run are ignored; its file knows what is undecoded."""
-        self._recorders.remove(recorder)
-
-    def wake(self) -> None:
-        self._changed.set()
+        self._recorders, self._changed = files.decoding, files.frames_stored
 
     async def serve(self) -> None:
-        await asyncio.gather(self._listen(), self._hand_out(), self._watch())
+        await asyncio.gather(self._listen(), self._send_frames(), self._ping_workers())
 
     async def _listen(self) -> None:
         while True:
@@ -73,7 +63,7 @@ class Dispatcher:
                 self._receive(identity, *jobs.unpack(parts))
             except InputError as error:
                 log.warning("refused a worker's message", cause=str(error))
-            self.wake()
+            self._changed.set()
             await asyncio.sleep(0)  # a socket with more to read never yields by itself
 
     def _receive(self, identity: bytes, message: jobs.Message, blob: bytes) -> None:
@@ -88,15 +78,15 @@ class Dispatcher:
                 if worker and asked == (message.run_id, message.number):
                     worker.assignments.remove(assignment)
                     worker.busy_since = time.monotonic()
-                    self._settle(worker, assignment, message, blob)
+                    self._take_answer(worker, assignment, message, blob)
                     return
             log.warning("ignored a late answer", frame=message.number)
 
-    def _settle(
+    def _take_answer(
         self, worker: _Worker, assignment: _Assignment, answer: jobs.Answer, blob: bytes
     ) -> None:
         if answer.summary is None:
-            self._blame(worker, assignment, answer.error)
+            self._count_failure(worker, assignment, answer.error)
         elif assignment.recorder in self._recorders:
             self._metrics.observe("decode", answer.decode_s)
             summary = answer.summary
@@ -105,15 +95,15 @@ class Dispatcher:
             result = ResultRecord(answer.number, summary, blob)
             assignment.recorder.add_result(result, assignment.raw, assignment.frame)
 
-    def _blame(self, worker: _Worker, assignment: _Assignment, cause: str) -> None:
+    def _count_failure(self, worker: _Worker, assignment: _Assignment, cause: str) -> None:
         recorder, frame = assignment.recorder, assignment.frame
         frame.failed_on += (worker.identity,)
         if len(frame.failed_on) < _ATTEMPTS:
-            assignment.give_back()
+            assignment.requeue()
         elif recorder in self._recorders:
             recorder.add_failure(frame.number, f"{cause} ({_ATTEMPTS} attempts)")
 
-    async def _hand_out(self) -> None:
+    async def _send_frames(self) -> None:
         while await self._changed.wait():
             self._changed.clear()
             while (recorder := self._waiting_recorder()) and self._worker_for(recorder.pending[0]):
@@ -131,14 +121,14 @@ class Dispatcher:
         number, method = assignment.frame.number, header.method or {}
         job = jobs.Job(run_id=header.run_id, number=number, method=method, axes=header.axes)
         if worker is None or not await self._send(worker, jobs.pack(job, assignment.raw.blob)):
-            assignment.give_back()
+            assignment.requeue()
             return
         if not worker.assignments:
             worker.busy_since = time.monotonic()
         worker.assignments.append(assignment)
 
     def _worker_for(self, frame: PendingFrame) -> _Worker | None:
-        # A broken worker fails fast and so is always free: a frame waits for one it has not met.
+        # A broken worker fails fast and so is always free. Prefer one that has not had this frame.
         untried = [w for w in self.workers.values() if w.identity not in frame.failed_on]
         free = (w for w in untried or self.workers.values() if len(w.assignments) < w.credits)
         return min(free, key=lambda worker: len(worker.assignments), default=None)
@@ -146,7 +136,7 @@ class Dispatcher:
     def _waiting_recorder(self) -> Recorder | None:
         return next((r for r in self._recorders if r.pending and not r.error), None)
 
-    async def _watch(self) -> None:
+    async def _ping_workers(self) -> None:
         while True:
             await asyncio.sleep(_PING_S)
             for worker in list(self.workers.values()):
@@ -167,8 +157,8 @@ class Dispatcher:
         del self.workers[worker.identity]
         log.warning("worker lost", worker=worker.name, frames_returned=len(worker.assignments))
         for assignment in reversed(worker.assignments[1:]):
-            assignment.give_back()
+            assignment.requeue()
         if worker.assignments:
-            self._blame(worker, worker.assignments[0], cause)
+            self._count_failure(worker, worker.assignments[0], cause)
         self.on_lost(worker.name)
-        self.wake()
+        self._changed.set()

@@ -11,11 +11,15 @@ from pathlib import Path
 import structlog
 
 _CHECK_S = 0.1
-_FALSE_STARTS = 3
+_MAX_FAILED_STARTS = 3
 _MAX_PAUSE_S = 30
-# A worker has one core. With the pad, glibc keeps a frame's memory for the next, and does not
-# give it back to be faulted in again.
-_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_TOP_PAD_": str(2**26)}
+# A worker decodes on one thread, to leave the other cores to acquisition. With the pad, glibc keeps
+# a frame's memory for the next frame instead of returning it to the system.
+_ENVIRONMENT = {
+    "NUMBA_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MALLOC_TOP_PAD_": str(2**26),
+}
 
 log = structlog.get_logger()
 
@@ -32,12 +36,12 @@ class Supervisor:
         self._arguments = [endpoint, *([str(key)] if key else [])]
         self._children: dict[str, _Child] = {}
         self._serials = count(1)
-        self._false_starts = 0
+        self._failed_starts = 0
 
     @property
     def expects_workers(self) -> bool:
         """False if there are none to wait for, or they keep dying before they are ready."""
-        return self._workers > 0 and self._false_starts < _FALSE_STARTS
+        return self._workers > 0 and self._failed_starts < _MAX_FAILED_STARTS
 
     async def serve(self) -> None:
         await asyncio.gather(*(self._keep_one_running() for _ in range(self._workers)))
@@ -45,7 +49,7 @@ class Supervisor:
     def joined(self, name: str) -> None:
         if name in self._children:
             self._children[name].has_joined = True
-            self._false_starts = 0
+            self._failed_starts = 0
 
     def end(self, name: str) -> None:
         """A worker holds nothing that is not also in the run file, so it is simply killed."""
@@ -61,8 +65,8 @@ class Supervisor:
                 log.error("cannot start a worker", cause=str(error))
                 has_joined = False
             if not has_joined:
-                self._false_starts += 1
-                await asyncio.sleep(min(self._false_starts, _MAX_PAUSE_S))
+                self._failed_starts += 1
+                await asyncio.sleep(min(self._failed_starts, _MAX_PAUSE_S))
 
     async def _run_one(self, name: str) -> bool:
         # -P: a file in the working directory must not shadow a module.

@@ -42,10 +42,15 @@ class ResultSummary(Settings):
     """All of a `Result` but its intensities."""
 
     decoder: str = Field(max_length=100)
+    """The name of the decoder."""
     total: float
+    """The sum of the decoded frame."""
     unassigned: float
+    """Raw intensity that belongs to no drift time."""
     weights: tuple[float, ...] | None = None
+    """The packet weights used. Null for equal packets."""
     warnings: tuple[str, ...] = ()
+    """What the decoder found doubtful."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,123 @@
+"""What the daemon tells its clients. The manual's tables and the OpenRPC results come from here."""
+
+import enum
+
+from pydantic import ConfigDict, with_config
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
+
+from acqd.header import Verdict
+from acqd.settings import Settings
+from acqd.storage.acq.records import ResultSummary
+
+_documented = with_config(ConfigDict(use_attribute_docstrings=True))
+
+
+class State(enum.StrEnum):
+    IDLE = "idle"
+    ARMING = "arming"
+    """Devices are being opened for a config, or armed for a run."""
+    RUNNING = "running"
+    STOPPING = "stopping"
+    """The last frame is being finished, stored or decoded."""
+    FAULT = "fault"
+
+
+@_documented
+class RunStatus(TypedDict):
+    id: str
+    """The `run_id` of its header."""
+    name: str
+    """Its file's name, without `.acq`."""
+    path: str
+    """Its file, on the daemon's machine."""
+    frames_requested: int | None
+    """Null for a run that goes on until it is stopped."""
+    frames_acquired: int
+    """Once the run has ended, this is stored + lost."""
+    frames_stored: int
+    """Committed to the disk. This is decoded + failed + backlog."""
+    frames_decoded: int
+    """Stored, with a result."""
+    frames_lost: int
+    """Acquired, but not stored."""
+    frames_flagged: int
+    """Stored frames that carry a flag."""
+    frames_failed: int
+    """Stored frames that no worker could decode."""
+    backlog: int
+    """Stored frames that wait for a worker."""
+    losses: dict[str, int]
+    """Lost frames by cause: `disk_too_slow` or `write_failed`."""
+    ticks_discarded: int
+    """Ticks spent on priming or settling, or left in an unfinished period."""
+    warnings: list[str]
+    """From the method, the decoder and the run file."""
+    verdict: Verdict | None
+    """How the run ended. Null until then."""
+    reason: str
+    """Why it ended."""
+
+
+class LeaseStatus(TypedDict):
+    owner: str
+    expires_in_s: float
+
+
+class LeaseToken(TypedDict):
+    lease: str
+
+
+class StageTiming(TypedDict):
+    last_s: float
+    mean_s: float
+    worst_s: float
+
+
+@_documented
+class Status(TypedDict):
+    state: State
+    """`idle`, `arming`, `running`, `stopping` or `fault`."""
+    reason: str
+    """Why the daemon is in that state."""
+    method: str
+    """The name of the configured method."""
+    warnings: list[str]
+    """What looks wrong with the config."""
+    run: RunStatus | None
+    """The current or last run."""
+    frame_s: float | None
+    """How long a frame takes."""
+    acquired_s: float | None
+    """Detector time read so far in this run."""
+    workers: int
+    """Workers that are connected."""
+    backlog: int
+    """Frames that wait for a worker, over all runs."""
+    timing: dict[str, StageTiming]
+    """`last_s`, `mean_s` and `worst_s` of `encode`, `store`, `decode` and the whole `delay`."""
+    endpoints: dict[str, str]
+    """The addresses of the `control`, `events` and `workers` sockets, and of `metrics`."""
+    lease: LeaseStatus | None
+    """Its `owner` and `expires_in_s`, while one is held."""
+
+
+class FrameEvent(Settings):
+    run_id: str
+    """The run that the frame belongs to."""
+    number: int
+    """From 1, in order of acquisition."""
+    start_s: float
+    """Since the start of the run."""
+    duration_s: float
+    """Detector time in the frame."""
+    accumulations: int
+    """Periods summed."""
+    flags: list[str]
+    """The names of its flags."""
+    raw_total: float
+    """The sum of the raw frame."""
+
+
+class ResultEvent(ResultSummary, FrameEvent):
+    delay_s: float | None
+    """From the frame's end to the commit of its result. Null if it was decoded after its run."""
