@@ -1,7 +1,8 @@
 """Frames and their decoded results, as they pass between the parts of acqd."""
 
 import enum
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
@@ -43,6 +44,8 @@ class Frame:
     duration_s: float = 0.0
     accumulations: int = 1
     flags: Flag = Flag.NONE
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """Whatever else is known of the frame, by name, as JSON values. Run files keep it."""
 
 
 class Ambiguity(NamedTuple):

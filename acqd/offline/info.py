@@ -1,13 +1,56 @@
 """What a recording holds and how its run went, without reading any frame."""
 
-from typing import Any
+from typing import Any, TypedDict, cast
 
+from acqd.header import Verdict
 from acqd.runs import Run
 from acqd.runs.totals import ResultTotals, flagged_frames
 
 
-def describe(run: Run) -> dict[str, Any]:
-    """As JSON values. `docs/files.md` lists the keys."""
+class FrameCause(TypedDict):
+    frame: int
+    cause: str
+
+
+class _HeaderInfo(TypedDict):
+    run_id: str
+    started: str
+    axes: dict[str, Any]
+    method: dict[str, Any] | None
+    sample: dict[str, Any]
+    drift_tube: dict[str, Any] | None
+    config: dict[str, Any] | None
+    devices: dict[str, dict[str, Any]]
+    source: str | None
+
+
+class RunInfo(_HeaderInfo):
+    """What `acqd info --json` prints. `docs/files.md` explains the keys."""
+
+    path: str
+    verdict: Verdict | None
+    reason: str
+    frames: int
+    raw: int
+    decoded: int
+    lost: int
+    losses: list[FrameCause]
+    failures: list[FrameCause]
+    flagged: dict[str, list[int]]
+    duration_s: float
+    raw_total: float | None
+    decoder: str | None
+    noise_model: str | None
+    ion_intensity: float | None
+    assigned: float | None
+    unassigned: float | None
+    weights: tuple[float, ...] | None
+    warnings: list[str]
+    simulated: bool
+    events: list[dict[str, str]]
+
+
+def describe(run: Run) -> RunInfo:
     recording, totals = run.recording, ResultTotals()
     verdict, reason = recording.verdict()  # first: if there is one, the counts below are final
     entries, losses = list(run.entries.values()), recording.losses()
@@ -16,7 +59,7 @@ def describe(run: Run) -> dict[str, Any]:
             totals.add(entry.number, entry.result)
     raw_totals = [entry.total for entry in entries if entry.total is not None]
     events = recording.events()
-    header = run.header.model_dump(mode="json", exclude={"uimf_parameters"})
+    header = cast(_HeaderInfo, run.header.model_dump(mode="json", exclude={"uimf_parameters"}))
     return {
         "path": str(run.path),
         "verdict": verdict,
@@ -31,6 +74,8 @@ def describe(run: Run) -> dict[str, Any]:
         "duration_s": max((entry.start_s + entry.duration_s for entry in entries), default=0.0),
         "raw_total": sum(raw_totals) if raw_totals else None,
         "decoder": totals.decoder or None,
+        "noise_model": totals.noise_model,
+        "ion_intensity": totals.ion_intensity,
         "assigned": totals.assigned if totals.frames else None,
         "unassigned": totals.unassigned if totals.frames else None,
         "weights": totals.weights,
@@ -42,5 +87,5 @@ def describe(run: Run) -> dict[str, Any]:
     }
 
 
-def _causes(by_frame: dict[int, str]) -> list[dict[str, Any]]:
+def _causes(by_frame: dict[int, str]) -> list[FrameCause]:
     return [{"frame": number, "cause": cause} for number, cause in by_frame.items()]

@@ -8,6 +8,7 @@ from acqd.runs.totals import count_frames
 if TYPE_CHECKING:
     from acqd.offline.campaign import Outcome
     from acqd.offline.convert import Conversion, ConversionReport
+    from acqd.offline.info import FrameCause, RunInfo
 
 _MOST_WEIGHTS = 128
 _TUBE = "{length_m:g} m, {field_v_per_m:g} V/m, {pressure_torr:g} Torr {gas}, {temperature_k:g} K"
@@ -33,8 +34,7 @@ def outcome_line(outcome: "Outcome") -> str:
     return "; ".join(f"{name} {value}" for name, value in report_fields(job, report).items())
 
 
-def info_fields(facts: dict[str, Any]) -> dict[str, Any]:
-    """Of what `describe` returns."""
+def info_fields(facts: "RunInfo") -> dict[str, Any]:
     verdict, method, tube = facts["verdict"], facts["method"], facts["drift_tube"]
     fields = {
         "file": facts["path"],
@@ -52,7 +52,15 @@ def info_fields(facts: dict[str, Any]) -> dict[str, Any]:
         "raw total": None if facts["raw_total"] is None else _amount(facts["raw_total"]),
     }
     if facts["decoded"]:
-        fields |= _decoding(*(facts[k] for k in ("decoder", "assigned", "unassigned", "weights")))
+        fields |= _decoding(
+            facts["decoder"] or "",
+            facts["assigned"] or 0,
+            facts["unassigned"] or 0,
+            facts["weights"],
+        )
+        fields["noise model"] = facts["noise_model"]
+        if facts["noise_model"] == "pulse heights" and facts["ion_intensity"]:
+            fields["noise model"] = f"pulse heights, about {facts['ion_intensity']:.3g} an ion"
     sample = facts["sample"]
     fields |= {"sample": sample["name"], "operator": sample["operator"], "notes": sample["notes"]}
     if tube:
@@ -83,7 +91,7 @@ def _amount(amount: float) -> str:
     return f"{amount:,.0f}" if abs(amount) >= 1e3 else f"{amount:z.4g}"
 
 
-def _by_cause(causes: list[dict[str, Any]]) -> str:
+def _by_cause(causes: list["FrameCause"]) -> str:
     frames: dict[str, list[int]] = {}
     for row in causes:
         frames.setdefault(row["cause"], []).append(row["frame"])

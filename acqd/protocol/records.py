@@ -1,6 +1,7 @@
 """What the daemon tells its clients. The manual's tables and the OpenRPC results come from here."""
 
 import enum
+from typing import Any
 
 from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
@@ -116,6 +117,8 @@ class FrameEvent(Settings):
     """The names of its flags."""
     raw_total: float
     """The sum of the raw frame."""
+    facts: dict[str, Any]
+    """Whatever else is known of the frame, by name."""
 
 
 class ResultEvent(ResultSummary, FrameEvent):

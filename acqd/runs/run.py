@@ -121,8 +121,12 @@ class Run:
     def decoded(self, number: int) -> Result:
         """The stored result or, where there is none to use, the raw frame decoded now."""
         entry = self._known.get(number)
-        if entry is None or entry.result is None:
+        if entry is None or entry.result is None:  # a live run may have gained it since
             entry = self._entry(number)
+        return self._decoded(entry)
+
+    def _decoded(self, entry: FrameEntry) -> Result:
+        number = entry.number
         if entry.result is not None and not (self._decoding and entry.total is not None):
             return self.recording.result(number)
         return self.decode(self.raw(number))
@@ -179,12 +183,19 @@ class Run:
         numbers, warnings = self.summable(frames)
         total, totals = RunningSum(), ResultTotals()
         for number in self.track(numbers):
-            result = self.decoded(number)
+            result = self._decoded(self._known[number])  # as listed just now, not once a frame
             total.add(result.intensities)
             totals.add(number, result)
         warnings += totals.warnings
         return Result(
-            total.total(), totals.decoder, totals.unassigned, totals.weights, tuple(warnings)
+            total.total(),
+            totals.decoder,
+            totals.unassigned,
+            totals.weights,
+            tuple(warnings),
+            totals.noise_model,
+            totals.ion_intensity,
+            tuple(totals.ambiguities),
         )
 
     def result(self, decoder: str | None = None, frames: Iterable[int] | None = None) -> Result:

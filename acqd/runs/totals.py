@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from acqd.frame import Result
+from acqd.frame import Ambiguity, Result
 from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.acq.records import ResultSummary
 
@@ -17,7 +17,11 @@ class ResultTotals:
         self.frames = 0
         self.assigned = 0.0
         self.unassigned = 0.0
+        self.ambiguities: dict[Ambiguity, None] = {}
+        """Those of all frames, in order and without repeats."""
         self._decoders: dict[str, None] = {}
+        self._noise_models: dict[str, None] = {}
+        self._ion_intensities: list[float] = []
         self._weight_sums: dict[int, tuple[int, np.ndarray]] = {}
         self._warned: dict[str, tuple[str, list[int]]] = {}
 
@@ -30,6 +34,11 @@ class ResultTotals:
         )
         self.unassigned += result.unassigned
         self._decoders[result.decoder] = None
+        if result.noise_model is not None:
+            self._noise_models[result.noise_model] = None
+        if result.ion_intensity is not None:
+            self._ion_intensities.append(result.ion_intensity)
+        self.ambiguities.update(dict.fromkeys(result.ambiguities))
         if result.weights:
             terms, total = self._weight_sums.get(len(result.weights), (0, np.zeros(1)))
             self._weight_sums[len(result.weights)] = (terms + 1, total + result.weights)
@@ -42,6 +51,15 @@ class ResultTotals:
     @property
     def decoder(self) -> str:
         return ", ".join(self._decoders)
+
+    @property
+    def noise_model(self) -> str | None:
+        return ", ".join(self._noise_models) or None
+
+    @property
+    def ion_intensity(self) -> float | None:
+        """The median over the frames that have one."""
+        return float(np.median(self._ion_intensities)) if self._ion_intensities else None
 
     @property
     def weights(self) -> tuple[float, ...] | None:

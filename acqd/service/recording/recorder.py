@@ -244,4 +244,5 @@ class Recorder:
             accumulations=frame.accumulations,
             flags=frame.flags.names(),
             raw_total=frame.total,
+            facts=dict(frame.facts),
         )

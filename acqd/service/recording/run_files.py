@@ -141,8 +141,8 @@ def _recover(path: Path) -> RunProgress | None:
         (verdict, _), header = file.verdict(), file.header
         if verdict is None or header.source is not None:  # another daemon's, or not acquired
             return None
-        undecoded, is_sealed = len(file.undecoded()), file.is_sealed()
-    if not is_sealed:
+        undecoded, has_stored_verdict = len(file.undecoded()), file.has_stored_verdict()
+    if not has_stored_verdict:
         with RunWriter(path) as writer:
             writer.set_verdict("interrupted", "the daemon ended without closing it")
         log.warning("marked a run as interrupted", path=str(path))

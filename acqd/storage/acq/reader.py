@@ -2,9 +2,9 @@
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self, get_args
 
@@ -18,9 +18,10 @@ from acqd.header import Header, Verdict
 from acqd.storage.acq.records import FrameRecord, ResultRecord, ResultSummary
 
 APPLICATION_ID = int.from_bytes(b"acqd")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TABLES = {"run", "programs", "frames", "results", "losses", "failures", "events"}
+_TABLES_BY_VERSION = {1: _TABLES, 2: _TABLES | {"facts"}}
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class FrameEntry:
     total: float | None
     """Of the raw frame; None where only the decoded one is held."""
     result: ResultSummary | None
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class RunFile:
             return "interrupted", "its writer ended without closing it"
         return verdict, reason
 
-    def is_sealed(self) -> bool:
+    def has_stored_verdict(self) -> bool:
         """Whether the verdict is written in the file, and not merely inferred."""
         return bool(self._rows("SELECT 1 FROM run WHERE verdict IS NOT NULL"))
 
@@ -92,6 +94,7 @@ class RunFile:
             "FROM frames LEFT JOIN results USING (number) ORDER BY number",
             *(int, float, float, int, int, float | None, str | None),
         )
+        facts = self._facts()
         with self._errors():
             return [
                 FrameEntry(
@@ -101,7 +104,8 @@ class RunFile:
                     accumulations,
                     Flag(flags),
                     total,
-                    None if summary is None else ResultSummary.parse(json.loads(summary)),
+                    None if summary is None else ResultSummary.from_json(summary),
+                    facts.get(number, {}),
                 )
                 for number, start_s, duration_s, accumulations, flags, total, summary in rows
             ]
@@ -115,8 +119,10 @@ class RunFile:
         if not rows:
             raise FileError(f"{self.path} holds no raw frame {number}")
         start_s, duration_s, accumulations, flags, total, blob = rows[0]
+        facts = self._facts(f"WHERE number = {number:d}").get(number, {})
         with self._errors(number):
-            return FrameRecord(number, start_s, duration_s, accumulations, Flag(flags), total, blob)
+            timing = (start_s, duration_s, accumulations)
+            return FrameRecord(number, *timing, Flag(flags), total, blob, facts)
 
     def frame(self, number: int) -> Frame:
         record = self.frame_record(number)
@@ -131,7 +137,7 @@ class RunFile:
             raise FileError(f"{self.path} holds no decoded frame {number}")
         summary, blob = rows[0]
         with self._errors(number):
-            result = ResultRecord(number, ResultSummary.parse(json.loads(summary)), blob).unpack()
+            result = ResultRecord(number, ResultSummary.from_json(summary), blob).unpack()
             self._check_shape(result.intensities, result.intensities.shape[0])
         return result
 
@@ -162,6 +168,13 @@ class RunFile:
         with self._errors():
             return [Program(np.frombuffer(levels, np.uint8), *rest) for levels, *rest in rows]
 
+    def _facts(self, where: str = "") -> dict[int, dict[str, Any]]:
+        if self.version < 2:
+            return {}
+        rows = self._typed(f"SELECT number, facts FROM facts {where}", int, str)
+        with self._errors():
+            return {number: dict(json.loads(text)) for number, text in rows}
+
     def _connect(self) -> sqlite3.Connection:
         # Not `mode=ro`: the last connection to close folds a crashed writer's log into the file.
         # SQLite still falls back to reading only where the file is write-protected.
@@ -173,14 +186,15 @@ class RunFile:
     def _read_header(self) -> Header:
         if self._rows("PRAGMA application_id") != [(APPLICATION_ID,)]:
             raise FileError(f"{self.path} is not an acqd run file")
-        if (version := self._rows("PRAGMA user_version")[0][0]) != FORMAT_VERSION:
+        self.version: int = self._rows("PRAGMA user_version")[0][0]
+        if self.version not in _TABLES_BY_VERSION:
             raise FileError(
-                f"{self.path} has format version {version}, and this acqd reads "
-                f"{FORMAT_VERSION}: upgrade acqd"
+                f"{self.path} has format version {self.version}, and this acqd reads "
+                f"1 to {FORMAT_VERSION}: upgrade acqd"
             )
         # Only stored tables count: a view of the same name could compute for ever.
         stored = self._rows("SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0")
-        if missing := _TABLES - {name for (name,) in stored}:
+        if missing := _TABLES_BY_VERSION[self.version] - {name for (name,) in stored}:
             raise FileError(f"{self.path} is damaged: it has no table '{min(missing)}'")
         rows = self._rows("SELECT header FROM run")
         with self._errors():

@@ -1,10 +1,13 @@
 """Frames and results with their intensities encoded: rows of a run file, and wire messages."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 from pydantic import Field
 
-from acqd.frame import Flag, Frame, Result
+from acqd.frame import Ambiguity, Flag, Frame, Intensities, Result
 from acqd.settings import Settings
 from acqd.storage.acq import codec
 
@@ -18,6 +21,7 @@ class FrameRecord:
     flags: Flag
     total: float
     blob: bytes
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def pack(cls, frame: Frame) -> "FrameRecord":
@@ -29,17 +33,16 @@ class FrameRecord:
             frame.flags,
             float(frame.intensities.sum()),
             codec.encode(frame.intensities),
+            frame.facts,
         )
 
     def unpack(self) -> Frame:
-        intensities = codec.decode(self.blob)
-        return Frame(
-            self.number, intensities, self.start_s, self.duration_s, self.accumulations, self.flags
-        )
+        timing = (self.start_s, self.duration_s, self.accumulations)
+        return Frame(self.number, codec.decode(self.blob), *timing, self.flags, self.facts)
 
 
 class ResultSummary(Settings):
-    """All of a `Result` but its intensities."""
+    """A `Result` with a total in place of its intensities. The other fields match by name."""
 
     decoder: str = Field(max_length=100)
     """The name of the decoder."""
@@ -51,6 +54,27 @@ class ResultSummary(Settings):
     """The packet weights used. Null for equal packets."""
     warnings: tuple[str, ...] = ()
     """What the decoder found doubtful."""
+    noise_model: str | None = Field(None, max_length=100)
+    """The noise that the decoder assumed: `counts`, `pulse heights`, `gaussian` or `none`."""
+    ion_intensity: float | None = None
+    """Variance over mean of the raw values: 1 for a TDC, about one ion's pulse for a digitizer."""
+    ambiguities: tuple[Ambiguity, ...] = ()
+    """Regions that fit as well elsewhere, each `[first_scan, last_scan, first_bin, last_bin,
+    mirror_scan]`."""
+
+    @classmethod
+    def of(cls, result: Result) -> Self:
+        fields = {name: getattr(result, name) for name in cls.model_fields if name != "total"}
+        return cls(total=float(result.intensities.sum(dtype=float)), **fields)
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        """Keys that a later release has added are ignored."""
+        stored = dict(json.loads(text))
+        return cls.parse({name: stored[name] for name in stored if name in cls.model_fields})
+
+    def with_intensities(self, intensities: Intensities) -> Result:
+        return Result(intensities, **{name: value for name, value in self if name != "total"})
 
 
 @dataclass(frozen=True)
@@ -61,17 +85,7 @@ class ResultRecord:
 
     @classmethod
     def pack(cls, number: int, result: Result) -> "ResultRecord":
-        summary = ResultSummary(
-            decoder=result.decoder,
-            total=float(result.intensities.sum(dtype=float)),
-            unassigned=result.unassigned,
-            weights=result.weights,
-            warnings=result.warnings,
-        )
-        return cls(number, summary, codec.encode(result.intensities))
+        return cls(number, ResultSummary.of(result), codec.encode(result.intensities))
 
     def unpack(self) -> Result:
-        summary, intensities = self.summary, codec.decode(self.blob)
-        return Result(
-            intensities, summary.decoder, summary.unassigned, summary.weights, summary.warnings
-        )
+        return self.summary.with_intensities(codec.decode(self.blob))

@@ -1,5 +1,6 @@
 """Writes an `.acq` run file. Whatever a call has returned from is on the disk."""
 
+import json
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,6 +18,7 @@ from acqd.header import Header, Verdict
 from acqd.storage.acq.reader import APPLICATION_ID, FORMAT_VERSION, FrameEntry, RunFile, writer_lock
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 
+_FACTS_TABLE = "CREATE TABLE IF NOT EXISTS facts (number INTEGER PRIMARY KEY, facts TEXT NOT NULL)"
 # Blobs come last in a row, so that listing frames never reads through them.
 _SCHEMA = f"""
 PRAGMA page_size = 16384;
@@ -32,6 +34,7 @@ CREATE TABLE results (number INTEGER PRIMARY KEY, summary TEXT NOT NULL, decoded
 CREATE TABLE losses (number INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 CREATE TABLE failures (number INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 CREATE TABLE events (time TEXT NOT NULL, kind TEXT NOT NULL, message TEXT NOT NULL);
+{_FACTS_TABLE};
 """
 
 
@@ -77,8 +80,12 @@ class RunWriter(RunFile):
         total, blob = (frame.total, frame.blob) if isinstance(frame, FrameRecord) else (None, None)
         timing = (frame.start_s, frame.duration_s, frame.accumulations)
         self._insert("frames", frame.number, *timing, int(frame.flags), total, blob)
+        if frame.facts:
+            self._upgrade()
+            self._insert("facts", frame.number, json.dumps(dict(frame.facts), allow_nan=False))
 
     def add_result(self, result: ResultRecord) -> None:
+        self._upgrade()
         self._insert("results", result.number, result.summary.model_dump_json(), result.blob)
 
     def add_losses(self, losses: Iterable[tuple[int, str]]) -> None:
@@ -148,6 +155,12 @@ class RunWriter(RunFile):
 
     def _has_writer(self) -> bool:
         return True
+
+    def _upgrade(self) -> None:
+        """Call it before writing what a reader of version 1 would not understand."""
+        if self.version < FORMAT_VERSION:
+            self._rows(_FACTS_TABLE)
+            self._rows(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def _insert(self, table: str, *values: object) -> None:
         self._rows(f"INSERT INTO {table} VALUES ({', '.join('?' * len(values))})", *values)

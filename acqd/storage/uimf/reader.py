@@ -68,7 +68,7 @@ class UimfFile(Recording):
         entry = self._entries.get(number)
         if entry is None or entry.result is None:
             raise FileError(f"{self.path} holds no decoded frame {number}")
-        return Result(self._intensities(number), **entry.result.model_dump(exclude={"total"}))
+        return entry.result.with_intensities(self._intensities(number))
 
     def verdict(self) -> tuple[Verdict | None, str]:
         return (
@@ -155,7 +155,7 @@ class UimfFile(Recording):
                 raise ValueError(f"Acqd_Frames is damaged at frame {stored}")
             if entry := entries.get(stored):
                 if entry.result and summary:
-                    entry = replace(entry, result=ResultSummary.parse(json.loads(summary)))
+                    entry = replace(entry, result=ResultSummary.from_json(summary))
                 entries[stored] = replace(entry, number=number, start_s=start_s, flags=Flag(flags))
 
     def _header(self, frames: dict[int, Values], clip_level: float | None) -> Header:
