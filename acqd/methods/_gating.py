@@ -10,7 +10,7 @@ from acqd.analysis.mobility import drift_time_ms
 from acqd.errors import InputError
 from acqd.frame import MAX_SCANS
 from acqd.hal import DetectorSpec, Program
-from acqd.header import DriftTube
+from acqd.header import Axes, DriftTube
 from acqd.methods.base import Step, whole_ticks
 
 Count: TypeAlias = Annotated[int, Field(ge=1, le=1_000_000)]
@@ -35,6 +35,13 @@ def opening_ticks(open_us: float | None, most_ticks: int, detector: DetectorSpec
             f"the nearest that works is {most_ticks * detector.tick_us:.9g}"
         )
     return whole_ticks("open_us", open_us, detector.tick_us)
+
+
+def stays_open(open_us: float | None, element_ticks: int, axes: Axes) -> bool:
+    """Whether the gate is held open through a run of 1s, instead of pulsed at each."""
+    if open_us is None:
+        return True
+    return axes.scan_us is not None and round(open_us / axes.scan_us) >= element_ticks
 
 
 def openings(

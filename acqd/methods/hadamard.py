@@ -10,6 +10,7 @@ from pydantic import Field, PositiveFloat, field_validator
 from acqd.analysis.baseline import polynomial_baseline
 from acqd.analysis.mobility import peak_width_ms
 from acqd.decoding import DecoderName, decode, parse_sequence
+from acqd.decoding.depletion import cyclic_ghost, edge_ghost, is_localised
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
 from acqd.hal import DetectorSpec, Line, Program
@@ -22,8 +23,12 @@ from acqd.methods._gating import (
     repeated,
     require_length,
     slowest_drift_ms,
+    stays_open,
 )
 from acqd.methods.base import Method, Plan, whole_ticks
+
+_NOTABLE_GHOST = 0.01
+"""Of the tallest depletion ghost. A smaller one within the spectrum is not warned of."""
 
 
 class Hadamard(Method):
@@ -57,6 +62,8 @@ class Hadamard(Method):
     """Keeps only this much of the decoded period, for a sequence far longer than any drift."""
     baseline_order: Annotated[int, Field(ge=0, le=10)] | None = None
     """Subtracts a polynomial of this order, fitted between the peaks, from a decoded trace."""
+    correct_depletion: bool = True
+    """Removes from an analog trace the ghost left by the ions that a closing gate destroys."""
 
     @field_validator("sequence")
     @classmethod
@@ -105,13 +112,42 @@ class Hadamard(Method):
             weights=self._packet_weights(elements, axes),
             clip_level=axes.clip_level,
         )
-        spectrum, beyond = result.intensities, 0.0
+        rows = cycle.shape[0]
         if self.spectrum_ms is not None and axes.scan_us is not None:
-            rows = min(self.spectrum_ms * 1e3 / axes.scan_us, axes.scans)
-            spectrum, beyond = _cut(spectrum, max(1, round(rows)))
+            rows = max(1, round(min(self.spectrum_ms * 1e3 / axes.scan_us, rows)))
+        # A trace in volts, or one that `inverse` was chosen for because it goes negative.
+        is_analog = axes.unit == "volts" or self.decoder is None
+        if self.correct_depletion and is_analog and result.decoder == "inverse" and raw.ndim == 1:
+            result = self._without_depletion(result, elements, rows, axes)
+        spectrum, beyond = result.intensities, 0.0
+        if rows < cycle.shape[0]:
+            spectrum, beyond = _cut(spectrum, rows)
         if self.baseline_order is not None and isinstance(spectrum, np.ndarray):
             spectrum = spectrum - polynomial_baseline(spectrum, self.baseline_order)
         return replace(result, intensities=spectrum, unassigned=result.unassigned + late + beyond)
+
+    def _without_depletion(
+        self, result: Result, elements: NDArray[np.uint8], kept_rows: int, axes: Axes
+    ) -> Result:
+        decoded = np.asarray(result.intensities)
+        element_scans = len(decoded) // len(elements)
+        if not stays_open(self.open_us, element_scans, axes):
+            return result  # every pulse loses the same, which leaves no ghost
+        kernel = edge_ghost(elements, result.weights, element_scans)
+        ghost, warnings = cyclic_ghost(decoded, kernel, element_scans), result.warnings
+        sizes = np.abs(ghost)
+        if is_localised(kernel) and sizes[:kept_rows].max() > _NOTABLE_GHOST * sizes.max():
+            lag = int(np.abs(kernel).argmax())
+            delay = f"{lag * axes.scan_us / 1e3:.4g} ms" if axes.scan_us else f"{lag} scans"
+            warnings += (
+                f"gate depletion left a ghost {delay} after each peak, wrapping round the period. "
+                "It was removed, but an ion at that place may be too small or missing; "
+                "a Legendre sequence has no such place",
+            )
+        unassigned = result.unassigned + float(ghost.sum())
+        return replace(
+            result, intensities=decoded - ghost, unassigned=unassigned, warnings=warnings
+        )
 
     def _check_decodable(
         self, elements: NDArray[np.uint8], open_ticks: int, detector: DetectorSpec

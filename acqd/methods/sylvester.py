@@ -3,9 +3,11 @@
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import PositiveFloat, field_validator
 
 from acqd.decoding import invert_sylvester, sylvester_matrix
+from acqd.decoding.depletion import matrix_ghost
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
 from acqd.hal import DetectorSpec, Program
@@ -17,6 +19,7 @@ from acqd.methods._gating import (
     openings,
     repeated,
     require_length,
+    stays_open,
 )
 from acqd.methods.base import Method, Plan, whole_ticks
 
@@ -37,6 +40,8 @@ class Sylvester(Method):
     """Recorded after each row, with the gate closed. It must outlast the slowest ion."""
     accumulations: Count = 1
     """Passes through the whole matrix that are summed into one frame."""
+    correct_depletion: bool = True
+    """Removes the distortion left by the ions that a closing gate destroys."""
 
     @field_validator("order")
     @classmethod
@@ -76,9 +81,17 @@ class Sylvester(Method):
                 f"each at least {self.order * self.scans_per_element} samples long; "
                 f"this one has shape {raw.shape}"
             )
-        delayed = invert_sylvester(np.asarray(raw, dtype=float).reshape(self.order, row_ticks))
-        spectrum = np.zeros(row_ticks)
-        for element, row in enumerate(delayed):
+        rows = np.asarray(raw, dtype=float).reshape(self.order, row_ticks)
+        spectrum, ghost = self._invert(rows), np.zeros(row_ticks)
+        if self.correct_depletion and stays_open(self.open_us, self.scans_per_element, axes):
+            starts, step = np.zeros(rows.shape), self.scans_per_element
+            starts[:, : self.order * step : step] = sylvester_matrix(self.order)
+            ghost = matrix_ghost(rows, starts, step, self._invert)
+        return Result(spectrum - ghost, "inverse", float(ghost.sum()))
+
+    def _invert(self, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+        spectrum = np.zeros(rows.shape[1])
+        for element, row in enumerate(invert_sylvester(rows)):
             spectrum += np.roll(row, -element * self.scans_per_element)
         # Each element is open in this many rows, so the result is total ions, as in every method.
-        return Result(spectrum * (self.order // 2), "inverse")
+        return spectrum * (self.order // 2)
