@@ -52,6 +52,8 @@ def writer_lock(path: Path) -> filelock.BaseFileLock:
 
 
 class RunFile:
+    _header_query = "SELECT header FROM run"
+
     def __init__(self, path: Path) -> None:
         self.path = path
         if not path.is_file():
@@ -196,7 +198,7 @@ class RunFile:
         stored = self._rows("SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0")
         if missing := _TABLES_BY_VERSION[self.version] - {name for (name,) in stored}:
             raise FileError(f"{self.path} is damaged: it has no table '{min(missing)}'")
-        rows = self._rows("SELECT header FROM run")
+        rows = self._rows(self._header_query)
         with self._errors():
             ((header,),) = rows
             return Header.parse(json.loads(header), "header")

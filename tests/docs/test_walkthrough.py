@@ -1,0 +1,56 @@
+"""Every command of the walkthrough runs, in order, and does what the page says."""
+
+import shlex
+import subprocess
+import tempfile
+import urllib.request
+from contextlib import ExitStack, suppress
+
+from acqd.client import Client, NoAnswerError
+from tests.daemons import running, wait_for
+from tests.manual import code_blocks
+
+
+def start_daemon(stack, arguments, endpoint):
+    daemon = stack.enter_context(running(*arguments))
+    client = stack.enter_context(Client(endpoint, timeout_s=0.25))
+
+    def has_worker():
+        assert daemon.poll() is None
+        with suppress(NoAnswerError):
+            return client.status()["workers"]
+
+    wait_for(has_worker)
+
+
+def read_page(arguments):
+    with running(*arguments, "--port", 0, stdout=subprocess.PIPE, text=True) as viewer:
+        address = next(word for word in viewer.stdout.readline().split() if "http://" in word)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(address, timeout=60) as page:
+            return page.read().decode()
+
+
+def test_the_day_goes_as_described(acqd, tmp_path, monkeypatch):
+    printed = {}
+    with ExitStack() as stack:
+        # A socket's path must be short, and pytest's folders are not.
+        endpoint = f"ipc://{stack.enter_context(tempfile.TemporaryDirectory())}/control"
+        monkeypatch.setenv("ACQD_CONTROL", endpoint)
+        for line in "".join(code_blocks("walkthrough.md", "sh")).splitlines():
+            program, *arguments = shlex.split(line, comments=True)
+            assert program == "acqd"
+            if arguments[0] == "serve":
+                start_daemon(stack, arguments, endpoint)
+            elif arguments[0] == "view":
+                assert "<title>acqd</title>" in read_page(arguments)
+            else:
+                printed[arguments[0]] = printed.get(arguments[0], "") + acqd(*arguments).stdout
+
+    assert "complete" in printed["status"]
+    for mz in ("432.8", "459.2", "530.7", "558.3", "570.1", "600.9"):
+        assert mz in printed["peaks"]
+    (row,) = [line for line in printed["list"].splitlines() if line.startswith("peptides ")]
+    assert "six peptides" in row
+    assert row.endswith("complete")
+    assert all((tmp_path / name).stat().st_size for name in ("peptides.png", "peptides.mzML"))
