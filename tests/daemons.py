@@ -143,3 +143,8 @@ def end(process):
     except subprocess.TimeoutExpired:
         process.kill()
         process.wait()
+
+
+def patched(code):
+    """A command that runs some Python, and then acqd."""
+    return sys.executable, "-c", f"{code}\nfrom acqd.cli import main; main()"

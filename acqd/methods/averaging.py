@@ -37,3 +37,10 @@ class Averaging(Method):
 
     def decode(self, raw: Intensities, axes: Axes) -> Result:
         return Result(raw, "none")
+
+    def decoded_scans(self, axes: Axes) -> int:
+        return axes.scans
+
+    @property
+    def conserves_total(self) -> bool:
+        return True

@@ -48,6 +48,15 @@ class Method(Settings):
     def decode(self, raw: Intensities, axes: Axes) -> Result:
         """Decode one raw frame, or a sum of them."""
 
+    def decoded_scans(self, axes: Axes) -> int | None:
+        """The rows of a decoded frame, if known. The daemon checks each result against it."""
+        return None
+
+    @property
+    def conserves_total(self) -> bool:
+        """Whether a result plus its `unassigned` equals the raw total. The daemon checks that."""
+        return False
+
 
 def whole_ticks(key: str, value: float, tick: float) -> int:
     """`value` in ticks, both in the unit that ends `key`. It must be whole to within 1 % of one."""

@@ -149,6 +149,18 @@ class Hadamard(Method):
             result, intensities=decoded - ghost, unassigned=unassigned, warnings=warnings
         )
 
+    def decoded_scans(self, axes: Axes) -> int:
+        scans = axes.scans
+        if self.cold_start_ms:
+            scans = len(parse_sequence(self.sequence)) * self.scans_per_element
+        if self.spectrum_ms is None or axes.scan_us is None:
+            return scans
+        return max(1, round(min(self.spectrum_ms * 1e3 / axes.scan_us, scans)))
+
+    @property
+    def conserves_total(self) -> bool:
+        return self.baseline_order is None
+
     def _check_decodable(
         self, elements: NDArray[np.uint8], open_ticks: int, detector: DetectorSpec
     ) -> None:

@@ -110,6 +110,13 @@ class Overtone(Method):
     def decode(self, raw: Intensities, axes: Axes) -> Result:
         return Result(raw, "none")
 
+    def decoded_scans(self, axes: Axes) -> int:
+        return axes.scans
+
+    @property
+    def conserves_total(self) -> bool:
+        return True
+
     def _warnings(self, tube: DriftTube | None, lowest_hz: float) -> list[str]:
         warnings = []
         steady_ms = _FEWEST_CYCLES_IN_A_DWELL * self.phases / lowest_hz * 1e3

@@ -54,6 +54,9 @@ class Sylvester(Method):
             )
         return order
 
+    def decoded_scans(self, axes: Axes) -> int:
+        return axes.scans // self.order
+
     def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
         if detector.kind != "adc":
             raise InputError(

@@ -83,7 +83,7 @@ class Status(TypedDict):
     method: str
     """The name of the configured method."""
     warnings: list[str]
-    """What looks wrong with the config."""
+    """About the config, the data directory, the workers and unfinished run files."""
     run: RunStatus | None
     """The current or last run."""
     frame_s: float | None

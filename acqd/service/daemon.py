@@ -35,6 +35,8 @@ class Daemon:
         limits = options.limits
         self.options, self.sockets = options, sockets
         self.endpoints = dict(sockets.endpoints)
+        self.warnings: list[str] = []
+        """About how the daemon is set up."""
         self.exiting = asyncio.Event()
         self.metrics = Metrics()
         self.machine = StateMachine(self._announce_state)
@@ -73,6 +75,7 @@ class Daemon:
                 daemon.start_task(daemon._supervisor.serve())
                 daemon.start_task(daemon._publisher.publish_previews())
                 daemon.start_task(daemon._files.catch_up(options.data_dir))
+                daemon.start_task(daemon._files.watch())
                 yield daemon
             finally:
                 await daemon._shut_down()
@@ -100,7 +103,11 @@ class Daemon:
             "run": run.status() if run else None,
             "frame_s": devices.source.frame_s if devices else None,
             "acquired_s": devices.source.acquired_s if devices else None,
-            "warnings": list(devices.source.warnings) if devices else [],
+            "warnings": [
+                *(devices.source.warnings if devices else ()),
+                *self.warnings,
+                *self._files.warnings,
+            ],
             "workers": self.workers,
             "backlog": self._files.backlog,
             "timing": self.metrics.timing(),
@@ -127,6 +134,7 @@ class Daemon:
                     for task in self._tasks:
                         task.cancel()
                     await asyncio.gather(*self._tasks, return_exceptions=True)
+                    await self._files.close()
         except TimeoutError:
             run, cost = self.controller.progress, ""
             if run and (unstored := run.frames_acquired - run.frames_stored):

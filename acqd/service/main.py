@@ -27,6 +27,7 @@ from acqd.service.recording.progress import RunProgress
 from acqd.service.recording.recorder import require_free_space
 from acqd.storage.acq.writer import remove_run
 from acqd.storage.atomic import check_writable
+from acqd.storage.disk import network_share_warnings
 from acqd.threads import CallThread
 
 T = TypeVar("T")
@@ -51,6 +52,9 @@ def serve(config: Config, options: ServiceOptions) -> None:
         make_source = partial(Instrument, config, options.limits.clock_timeout_s)
         async with Daemon.running(options, make_source) as daemon:
             _exit_on_signals(daemon)
+            daemon.warnings += network_share_warnings(data_dir)
+            for warning in daemon.warnings:
+                log.warning("check the data directory", detail=warning)
             assert daemon.sockets.control is not None
             commands = Commands(daemon.controller, daemon.status, config, data_dir, options.limits)
             daemon.start_task(jsonrpc.serve(daemon.sockets.control, commands.table))

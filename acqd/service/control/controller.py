@@ -150,11 +150,11 @@ class Controller:
             if self.machine.state is State.ARMING:
                 self.machine.move(State.RUNNING)
 
-        verdict, reason = await run.acquire(on_armed)
+        verdict, _ = await run.acquire(on_armed)
         self.machine.move(State.STOPPING, "decoding the last frames")
         self._drain_briefly |= verdict == "fault"
         await self._files.drain(run.recorder, self._drain_condition())
-        return reason if verdict == "fault" else run.recorder.error
+        return run.progress.reason if verdict == "fault" else run.recorder.error
 
     def _drain_condition(self) -> Callable[[], bool]:
         """Returns a function that says whether an ended run should still wait for its results."""
@@ -175,7 +175,7 @@ class Controller:
 
     async def _open(self, make_source: Callable[[], Source]) -> None:
         await self._close()
-        await self._files.retry_unfinished()
+        await self._files.reset()
         self.devices = DeviceThread(await in_thread(make_source), self._limits.driver_timeout_s)
         await self.devices.call(self.devices.source.open)
         self._make_source, self.method = make_source, self.devices.source.method

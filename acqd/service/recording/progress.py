@@ -24,6 +24,8 @@ class RunProgress:
     warnings: list[str] = field(default_factory=list)
     verdict: Verdict | None = None
     reason: str = ""
+    file_problem: str | None = None
+    """Why the run has ended and its file is still not finished."""
     fault: str | None = None
     """What failed, during the run or while its results were being stored."""
 
@@ -46,7 +48,7 @@ class RunProgress:
             "backlog": self.backlog,
             "losses": dict(self.losses),
             "ticks_discarded": self.ticks_discarded,
-            "warnings": list(self.warnings),
+            "warnings": [*self.warnings, *filter(None, [self.file_problem])],
             "verdict": self.verdict,
             "reason": self.reason,
         }

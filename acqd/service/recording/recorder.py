@@ -1,7 +1,9 @@
 """Writes one run file, and keeps the list of its frames that wait for a worker."""
 
 import asyncio
+import os
 import shutil
+import tempfile
 import time
 from collections import deque
 from collections.abc import Callable
@@ -19,7 +21,7 @@ from acqd.service.options import Limits
 from acqd.service.publisher import Publisher
 from acqd.service.recording.progress import RunProgress
 from acqd.storage.acq.records import FrameRecord, ResultRecord
-from acqd.storage.acq.writer import RunWriter
+from acqd.storage.acq.writer import RunWriter, StillOpenError
 from acqd.threads import CallThread
 
 _MAX_WARNINGS = 10
@@ -75,13 +77,20 @@ class Recorder:
         self.error: str | None = None
         """Set once the disk has failed or is nearly full. The run must end."""
         self.on_error: Callable[[], None] = lambda: None
-        self.disk = CallThread("disk")
-        self._writer, self._limits = writer, limits
+        self.writer = writer
+        self._disk = CallThread("disk")
+        self._is_rescuing = False
+        self._limits = limits
         self._metrics, self._publisher, self._on_stored = metrics, publisher, on_stored
         self._batch = _Batch()
         self._queued_bytes = 0
         self._ending: tuple[Verdict, str, list[tuple[int, str]]] | None = None
         self._writing: asyncio.Task[None] | None = None
+
+    @property
+    def stalled_s(self) -> float:
+        """How long the present disk call has taken. Copying a whole run may take any time."""
+        return 0.0 if self._is_rescuing else self._disk.busy_s
 
     def has_room(self, frame: FrameRecord) -> bool:
         queued = self._queued_bytes
@@ -110,8 +119,20 @@ class Recorder:
         self._batch.events.append((kind, message))
         self._write_soon()
 
+    async def queue_undecoded(self) -> None:
+        """Offer workers the frames of a reopened file that have no result."""
+        try:
+            numbers = await self._disk.call(self.writer.undecoded)
+        except FileError as error:
+            self._fail(str(error))
+            return
+        progress = self.progress
+        progress.frames_decoded = progress.frames_stored - progress.frames_failed - len(numbers)
+        self.pending.extend(map(PendingFrame, numbers))
+        self._on_stored()
+
     async def read(self, number: int) -> FrameRecord:
-        return await self.disk.call(partial(self._writer.frame_record, number))
+        return await self._disk.call(partial(self.writer.frame_record, number))
 
     async def flush(self) -> None:
         while self._writing is not None:
@@ -121,28 +142,97 @@ class Recorder:
         """Record how the run ended. Results may still follow."""
         self._ending = (verdict, reason, self._batch.losses)
         self._batch.losses = []
-        await self._write_or_fault(partial(self.write_verdict, self._writer))
+        try:
+            await self._disk.call(self._write_verdict)
+        except FileError as error:  # `finish` tries again
+            self._fail(f"cannot write to the run file: {error}")
         self.progress.verdict, self.progress.reason = verdict, reason
 
-    def write_verdict(self, writer: RunWriter) -> None:
-        """Blocks. After a disk fault it may be called again, with the file opened anew."""
-        if self._ending is not None:
-            verdict, reason, losses = self._ending
-            with writer.transaction():
-                writer.add_losses(losses)
-                writer.set_verdict(verdict, reason)
-            self._ending = None
+    async def check_disk(self) -> None:
+        """Fail if the file has been moved or deleted, or its disk is nearly full."""
+
+        def check() -> None:
+            self.writer.require_in_place()
+            require_free_space(self.progress.path.parent, self._limits)
+
+        try:
+            await self._disk.call(check)
+        except (FileError, OSError) as error:
+            self._fail(str(error))
+
+    async def finish(self) -> bool:
+        """Try to close the run as one whole file. If that fails, the file stays open."""
+        await self.flush()
+        if is_finished := await self._disk.call(partial(self._finish, self.progress.path.parent)):
+            self._disk.close()
+        return is_finished
 
     async def close(self) -> None:
-        await self.flush()
-        await self._write_or_fault(self._writer.close)
-        self.disk.close()
+        """Close a file that `finish` could not, because the daemon is exiting."""
 
-    async def _write_or_fault(self, write: Callable[[], None]) -> None:
+        def close() -> None:
+            if not self._finish(self.progress.path.parent) and self.writer.needs_rescue():
+                # systemd's CACHE_DIRECTORY outlives the service, and its /tmp does not.
+                self._finish(Path(os.environ.get("CACHE_DIRECTORY") or tempfile.gettempdir()))
+            if self.progress.file_problem and self.writer.needs_rescue():
+                self._fail(lost := f"{self.progress.path} could not be saved anywhere")
+                self._report(lost)
+            self.writer.disconnect()
+
+        await self._disk.call(close)
+        self._disk.close()
+
+    def release_writer(self) -> RunWriter:
+        """Give the open file to another recorder."""
+        self._disk.close()
+        return self.writer
+
+    def _finish(self, rescue_folder: Path) -> bool:
+        if not self.writer.is_open:  # by a call whose caller was cancelled
+            return True
+        path, advice = self.progress.path, "keep its -wal file with it"
         try:
-            await self.disk.call(write)
+            if self.writer.needs_rescue():
+                advice = "only the daemon still has all of its frames, so leave that running"
+                self._rescue(rescue_folder)
+                path, advice = self.progress.path, "keep its -wal file with it"
+            self._write_verdict()
+            self.writer.finish()
+        except StillOpenError as error:
+            self._report(f"{path} is not finished: {error}; close that program before copying it")
         except (FileError, OSError) as error:
             self._fail(f"cannot finish the run file: {error}")
+            self._report(f"{path} is not finished ({error}); {advice}")
+        else:
+            self._report(None)
+        return not self.writer.is_open
+
+    def _rescue(self, folder: Path) -> None:
+        self._is_rescuing = True
+        try:
+            self.writer = self.writer.rescue(folder)
+        finally:
+            self._is_rescuing = False
+        progress = self.progress
+        saved = f"its {len(self.writer.entries())} frames are saved as {self.writer.path}"
+        progress.warnings.append(f"{progress.path} was separated from its log; {saved}")
+        log.warning("rescued a run", path=str(progress.path), saved_as=str(self.writer.path))
+        progress.path = self.writer.path
+        if progress.verdict == "fault":
+            progress.reason += f"; {saved}"
+
+    def _report(self, problem: str | None) -> None:
+        if problem and problem != self.progress.file_problem:
+            log.warning("a run file is not finished", cause=problem)
+        self.progress.file_problem = problem
+
+    def _write_verdict(self) -> None:
+        if self._ending is not None:
+            verdict, reason, losses = self._ending
+            with self.writer.transaction():
+                self.writer.add_losses(losses)
+                self.writer.set_verdict(verdict, reason)
+            self._ending = None
 
     def _lose(self, number: int, cause: str) -> None:
         if not self.progress.losses[cause]:
@@ -167,7 +257,7 @@ class Recorder:
             while batch := self._batch:
                 self._batch, began = _Batch(), time.monotonic()
                 try:
-                    await self.disk.call(partial(self._commit, batch))
+                    await self._disk.call(partial(self._commit, batch))
                 except FileError as error:
                     self._fail(f"cannot write to the run file: {error}")
                     self._batch.losses += batch.losses
@@ -175,13 +265,13 @@ class Recorder:
                         self._lose(frame.number, "write_failed")
                 else:
                     self._count_committed(batch, time.monotonic() - began)
-                    await self._check_disk()
+                    await self.check_disk()
                 self._queued_bytes -= sum(len(frame.blob) for frame, _ in batch.frames)
         finally:
             self._writing = None
 
     def _commit(self, batch: _Batch) -> None:
-        writer = self._writer
+        writer = self.writer
         with writer.transaction():
             for frame, _ in batch.frames:
                 writer.add_frame(frame)
@@ -192,14 +282,6 @@ class Recorder:
             for kind, message in batch.events:
                 writer.add_event(kind, message)
             writer.add_losses(batch.losses)
-
-    async def _check_disk(self) -> None:
-        try:
-            await self.disk.call(self._writer.require_in_place)
-            folder = self.progress.path.parent
-            await self.disk.call(partial(require_free_space, folder, self._limits))
-        except (FileError, OSError) as error:
-            self._fail(str(error))
 
     def _count_committed(self, batch: _Batch, took_s: float) -> None:
         progress, counted = self.progress, self._metrics.frames

@@ -9,13 +9,16 @@ import structlog
 import zmq
 import zmq.asyncio
 
-from acqd.errors import FileError, InputError
+from acqd.errors import AcqdError, FileError, InputError
 from acqd.frame import OUT_OF_STEP, Flag
+from acqd.methods import parse_method
 from acqd.protocol import jobs
 from acqd.service.metrics import Metrics
 from acqd.service.recording.recorder import PendingFrame, Recorder
 from acqd.service.recording.run_files import RunFiles
+from acqd.service.workers.result_check import check_result
 from acqd.storage.acq.records import FrameRecord, ResultRecord
+from acqd.threads import CallThread
 
 _ATTEMPTS = 3
 _PING_S = 0.5
@@ -52,6 +55,7 @@ class Dispatcher:
         self.on_lost: Callable[[str], None] = lambda name: None
         self._socket, self._timeout_s, self._metrics = socket, timeout_s, metrics
         self._recorders, self._changed = files.decoding, files.frames_stored
+        self._checks = CallThread("result checks")
 
     async def serve(self) -> None:
         await asyncio.gather(self._listen(), self._send_frames(), self._ping_workers())
@@ -60,13 +64,13 @@ class Dispatcher:
         while True:
             identity, *parts = await self._socket.recv_multipart()
             try:
-                self._receive(identity, *jobs.unpack(parts))
+                await self._receive(identity, *jobs.unpack(parts))
             except InputError as error:
                 log.warning("refused a worker's message", cause=str(error))
             self._changed.set()
             await asyncio.sleep(0)  # a socket with more to read never yields by itself
 
-    def _receive(self, identity: bytes, message: jobs.Message, blob: bytes) -> None:
+    async def _receive(self, identity: bytes, message: jobs.Message, blob: bytes) -> None:
         worker = self.workers.get(identity)
         if isinstance(message, jobs.Ready) and worker is None:
             self.workers[identity] = _Worker(identity, message.name, message.credits)
@@ -78,22 +82,34 @@ class Dispatcher:
                 if worker and asked == (message.run_id, message.number):
                     worker.assignments.remove(assignment)
                     worker.busy_since = time.monotonic()
-                    self._take_answer(worker, assignment, message, blob)
+                    await self._take_answer(worker, assignment, message, blob)
                     return
             log.warning("ignored a late answer", frame=message.number)
 
-    def _take_answer(
+    async def _take_answer(
         self, worker: _Worker, assignment: _Assignment, answer: jobs.Answer, blob: bytes
     ) -> None:
-        if answer.summary is None:
+        recorder, raw, summary = assignment.recorder, assignment.raw, answer.summary
+        if summary is None:
             self._count_failure(worker, assignment, answer.error)
-        elif assignment.recorder in self._recorders:
+            return
+        if Flag.LOST_SYNC in raw.flags:
+            summary = summary.model_copy(update={"warnings": (OUT_OF_STEP, *summary.warnings)})
+        result, header = ResultRecord(answer.number, summary, blob), recorder.progress.header
+        self._changed.set()  # the worker can have its next frame meanwhile
+        try:
+            await self._checks.call(
+                lambda: check_result(
+                    result, raw.total, parse_method(header.method or {}), header.axes
+                )
+            )
+        except AcqdError as error:
+            log.error("refused a result", worker=worker.name, frame=raw.number, cause=str(error))
+            self._count_failure(worker, assignment, f"its result was refused: {error}")
+            return
+        if recorder in self._recorders:
             self._metrics.observe("decode", answer.decode_s)
-            summary = answer.summary
-            if Flag.LOST_SYNC in assignment.raw.flags:
-                summary = summary.model_copy(update={"warnings": (OUT_OF_STEP, *summary.warnings)})
-            result = ResultRecord(answer.number, summary, blob)
-            assignment.recorder.add_result(result, assignment.raw, assignment.frame)
+            recorder.add_result(result, raw, assignment.frame)
 
     def _count_failure(self, worker: _Worker, assignment: _Assignment, cause: str) -> None:
         recorder, frame = assignment.recorder, assignment.frame

@@ -1,12 +1,14 @@
 """Reads an `.acq` run file, also while it is being written. `docs/run-file.md` is its format."""
 
 import json
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self, get_args
+from urllib.parse import quote
 
 import filelock
 import numpy as np
@@ -22,6 +24,8 @@ FORMAT_VERSION = 2
 
 _TABLES = {"run", "programs", "frames", "results", "losses", "failures", "events"}
 _TABLES_BY_VERSION = {1: _TABLES, 2: _TABLES | {"facts"}}
+_NO_ACCESS = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,18 @@ def writer_lock(path: Path) -> filelock.BaseFileLock:
     return filelock.FileLock(f"{path}.lock", timeout=0, thread_local=False)
 
 
+def wal_path(path: Path) -> Path:
+    """SQLite's write-ahead log, which holds the newest commits until the file is finished."""
+    return Path(f"{path.resolve()}-wal")
+
+
+def has_logged_commits(path: Path) -> bool:
+    try:
+        return wal_path(path).stat().st_size > 0
+    except FileNotFoundError:
+        return False
+
+
 class RunFile:
     _header_query = "SELECT header FROM run"
 
@@ -67,6 +83,11 @@ class RunFile:
             raise
 
     def close(self) -> None:
+        """If its writer has left the file in WAL mode, the last reader to close finishes it."""
+        with suppress(FileError):  # it is read-only, or open elsewhere
+            if self._rows("PRAGMA journal_mode") == [("wal",)] and not self._has_writer():
+                for pragma in ("query_only = OFF", "busy_timeout = 0", "journal_mode = DELETE"):
+                    self._rows(f"PRAGMA {pragma}")
         self._db.close()
 
     def __enter__(self) -> Self:
@@ -77,7 +98,7 @@ class RunFile:
 
     def verdict(self) -> tuple[Verdict | None, str]:
         """How the run ended, and why. None while it is still being acquired."""
-        # The lock is looked at first: a writer records its verdict before it lets go.
+        # Check the lock first: a writer records its verdict before it releases the lock.
         has_writer = self._has_writer()
         verdict, reason = self._typed("SELECT verdict, reason FROM run", str | None, str)[0]
         if verdict not in (None, *get_args(Verdict)):
@@ -178,12 +199,24 @@ class RunFile:
             return {number: dict(json.loads(text)) for number, text in rows}
 
     def _connect(self) -> sqlite3.Connection:
-        # Not `mode=ro`: the last connection to close folds a crashed writer's log into the file.
+        # Not `mode=ro`: the last connection to close merges a crashed writer's log into the file.
         # SQLite still falls back to reading only where the file is write-protected.
-        uri = f"{self.path.absolute().as_uri()}?mode=rw"
-        db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+        db = self._open("mode=rw")
+        try:
+            db.execute("PRAGMA schema_version")
+        except sqlite3.Error as error:
+            db.close()
+            # WAL mode needs a folder that can be written, even if the log is empty.
+            if error.sqlite_errorcode & 0xFF not in _NO_ACCESS or has_logged_commits(self.path):
+                raise
+            db = self._open("immutable=1")
         db.execute("PRAGMA query_only = ON")
         return db
+
+    def _open(self, options: str) -> sqlite3.Connection:
+        # Quoted whole: `as_uri` makes a Windows share a host, which SQLite refuses.
+        uri = f"file:{quote(os.fsencode(self.path.resolve()), safe='')}?{options}"
+        return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
     def _read_header(self) -> Header:
         if self._rows("PRAGMA application_id") != [(APPLICATION_ID,)]:
@@ -209,14 +242,14 @@ class RunFile:
             raise FileError(f"its shape {intensities.shape} does not match the run's axes")
 
     def _has_writer(self) -> bool:
-        lock = writer_lock(self.path)
+        lock = writer_lock(self.path.resolve())
         if not Path(lock.lock_file).exists():
             return False
         try:
             with lock:
                 return False
         except (filelock.Timeout, PermissionError):
-            return True  # another user's lock cannot be tried, so it is taken at its word
+            return True  # another user's lock cannot be tried, so assume that it is held
 
     def _rows(self, query: str, *values: object) -> list[Any]:
         # Fetched whole, so that no reader keeps a transaction open and the writer's log growing.
@@ -224,7 +257,7 @@ class RunFile:
             return self._db.execute(query, values).fetchall()
 
     def _typed(self, query: str, *kinds: Any) -> list[Any]:
-        """SQLite lets any column hold any value."""
+        """Rows whose values have these types. SQLite itself lets any column hold any value."""
         rows = self._rows(query)
         for row in rows:
             for value, kind in zip(row, kinds, strict=True):
@@ -238,4 +271,6 @@ class RunFile:
             yield
         except (sqlite3.Error, AcqdError, OSError, RecursionError, TypeError, ValueError) as error:
             where = self.path if number is None else f"{self.path}, frame {number}"
-            raise FileError(f"{where}: {error}") from error
+            is_damaged = getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE
+            advice = "; `acqd repair` can save the frames that are whole" if is_damaged else ""
+            raise FileError(f"{where}: {error}{advice}") from error

@@ -1,10 +1,11 @@
-"""Writes an `.acq` run file. Whatever a call has returned from is on the disk."""
+"""Writes an `.acq` run file. A commit is on the disk by the time that it returns."""
 
 import json
 import os
+import shutil
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
@@ -15,9 +16,19 @@ import filelock
 from acqd.errors import FileError
 from acqd.hal import Program
 from acqd.header import Header, Verdict
-from acqd.storage.acq.reader import APPLICATION_ID, FORMAT_VERSION, FrameEntry, RunFile, writer_lock
+from acqd.storage.acq.reader import (
+    APPLICATION_ID,
+    FORMAT_VERSION,
+    FrameEntry,
+    RunFile,
+    has_logged_commits,
+    wal_path,
+    writer_lock,
+)
 from acqd.storage.acq.records import FrameRecord, ResultRecord
+from acqd.storage.disk import rename_durably
 
+_BUSY_TIMEOUT_MS = 60_000
 _FACTS_TABLE = "CREATE TABLE IF NOT EXISTS facts (number INTEGER PRIMARY KEY, facts TEXT NOT NULL)"
 # Blobs come last in a row, so that listing frames never reads through them.
 _SCHEMA = f"""
@@ -38,14 +49,21 @@ CREATE TABLE events (time TEXT NOT NULL, kind TEXT NOT NULL, message TEXT NOT NU
 """
 
 
+class StillOpenError(FileError):
+    """A reader keeps the file from being finished."""
+
+
 class RunWriter(RunFile):
-    """The one writer of a run file. `RunWriter(path)` takes up an existing one."""
+    """The one writer of a run file. `RunWriter(path)` reopens an existing one."""
 
     def __init__(self, path: Path, lock: filelock.BaseFileLock | None = None) -> None:
         self._lock = lock or _acquire(path)
+        self._is_merged = False
+        """Whether `finish` has got every commit out of the log and into the file itself."""
         try:
             super().__init__(path)
-            self._identity = path.stat()
+            self._log = wal_path(path)
+            self._opened = {file: file.stat() for file in (path, self._log)}
         except BaseException:
             _release(self._lock)
             raise
@@ -57,16 +75,23 @@ class RunWriter(RunFile):
         try:
             if os.path.lexists(path):
                 raise FileError(f"{path} already exists")
-            _remove_log(path)  # one left by a deleted file must not be replayed
+            if has_logged_commits(path):  # of a file that was moved, and may need it
+                wal_path(path).rename(f"{wal_path(path)}-{uuid4().hex[:8]}")
+            _remove_log(path)
             _write_empty(path, header, programs)
         except BaseException:
             _release(lock)
             raise
         return cls(path, lock)
 
+    @property
+    def is_open(self) -> bool:
+        return self._lock.is_locked
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Make the writes inside one commit, and so one wait for the disk."""
+        """Group the writes inside into one commit, which waits for the disk once."""
+        self._is_merged = False
         self._rows("BEGIN IMMEDIATE")
         try:
             yield
@@ -102,55 +127,113 @@ class RunWriter(RunFile):
         self._rows("UPDATE run SET verdict = ?, reason = ?", verdict, reason)
 
     def require_in_place(self) -> None:
-        """Raises `FileError` once the file was moved or deleted, which parts it from its log."""
-        if not self._is_in_place():
-            raise FileError(
-                f"{self.path} was moved or deleted while it was written; "
-                f"its frames are kept as {self._rescue_path().name}"
+        """Raises `FileError` once the file and its log have been separated."""
+        for file in self._opened:
+            if not self._is_in_place(file):
+                raise FileError(f"{file} was moved or deleted while it was being written")
+
+    def needs_rescue(self) -> bool:
+        """Whether some commits can now be reached only through this writer."""
+        if self._is_merged:
+            return False
+        if not self._is_in_place(self.path):
+            return True
+        return not self._is_in_place(self._log) and not self._try_merge_log()
+
+    def rescue(self, folder: Path) -> "RunWriter":
+        """Copy the run into `folder`, check the copy, and only then close. Returns its writer."""
+        name = f"{self.path.stem.encode()[:200].decode(errors='ignore')}-rescued"
+        path = folder / f"{name}-{self.header.run_id[:8]}.acq"
+        ((pages,),), ((page_bytes,),) = (self._rows(f"PRAGMA page_{x}") for x in ("count", "size"))
+        folder.mkdir(parents=True, exist_ok=True)
+        if shutil.disk_usage(folder).free < (size := pages * page_bytes):
+            raise FileError(f"a copy needs {size / 1e6:.1f} MB, and {folder} has less room")
+        with _new_file(path) as temporary:
+            self._db.execute("VACUUM INTO ?", [str(temporary)])
+            with RunFile(temporary) as copy:
+                is_whole = copy._rows("PRAGMA quick_check") == [("ok",)]
+                if not is_whole or copy.entries() != self.entries():
+                    raise FileError(f"the copy in {folder} came out damaged")
+        writer = RunWriter(path)
+        self._try_merge_log()  # so that a file that was only moved is whole too
+        self.disconnect()
+        if not os.path.lexists(self.path):
+            _remove_log(self.path)
+        return writer
+
+    def finish(self) -> None:
+        """Close as one self-contained file, which also opens from a read-only disk.
+
+        If that cannot be done yet, raises `FileError` and stays open, to be called again.
+        """
+        self._is_merged = self._is_merged or self._merge_log()
+        if not self._is_merged:
+            raise StillOpenError(
+                f"a program is reading it, so its newest frames are still in {self._log.name}"
             )
+        if self._is_in_place(self.path):
+            with self._brief_wait():
+                try:
+                    self._rows("PRAGMA journal_mode = DELETE")
+                except FileError as error:
+                    if getattr(error.__cause__, "sqlite_errorcode", None) != sqlite3.SQLITE_BUSY:
+                        raise
+                    raise StillOpenError("a program has it open, so it is in WAL mode") from None
+        self.disconnect()
+        if not os.path.lexists(self.path):
+            _remove_log(self.path)
 
     def close(self) -> None:
-        """Leave one self-contained file, which also opens from a read-only disk."""
-        if not self._lock.is_locked:
-            return
-        try:
-            self._rows("PRAGMA busy_timeout = 200")
-            self._rows("PRAGMA wal_checkpoint(TRUNCATE)")
-            with self._errors():
-                self._drop_log() if self._is_in_place() else self._rescue()
-        finally:
-            self._db.close()
+        """Finish the file, unless a reader is in the way, and close it in any case."""
+        if self.is_open:
+            try:
+                with suppress(StillOpenError):
+                    (self.rescue(self.path.parent) if self.needs_rescue() else self).finish()
+            finally:
+                self.disconnect()
+
+    def disconnect(self) -> None:
+        """Close without finishing. The log may stay beside the file."""
+        self._db.close()
+        if self.is_open:
             _release(self._lock)
 
-    def _drop_log(self) -> None:
+    def _is_in_place(self, file: Path) -> bool:
         try:
-            self._db.execute("PRAGMA journal_mode = DELETE")
-        except sqlite3.OperationalError as error:
-            # A reader still has it open, and removes the log when it closes.
-            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-                raise
+            return os.path.samestat(file.stat(), self._opened[file])
+        except OSError:
+            return False
 
-    def _is_in_place(self) -> bool:
-        return self.path.exists() and os.path.samestat(self.path.stat(), self._identity)
+    def _merge_log(self) -> bool:
+        """Copy the log's commits into the file. False if a reader's transaction prevents it."""
+        with self._brief_wait():
+            ((is_busy, logged, merged),) = self._rows("PRAGMA wal_checkpoint(TRUNCATE)")
+        return not is_busy or logged == merged >= 0
 
-    def _rescue_path(self) -> Path:
-        return self.path.with_stem(f"{self.path.stem[:200]}-rescued-{self.header.run_id[:8]}")
+    def _try_merge_log(self) -> bool:
+        try:
+            return self._merge_log()
+        except FileError:
+            return False
 
-    def _rescue(self) -> None:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._db.execute("VACUUM INTO ?", [str(self._rescue_path())])
-        _remove_log(self.path)
+    @contextmanager
+    def _brief_wait(self) -> Iterator[None]:
+        self._rows("PRAGMA busy_timeout = 200")
+        try:
+            yield
+        finally:
+            self._rows(f"PRAGMA busy_timeout = {_BUSY_TIMEOUT_MS}")
 
     def _connect(self) -> sqlite3.Connection:
-        db = super()._connect()
-        db.execute("PRAGMA query_only = OFF")
-        db.execute("PRAGMA busy_timeout = 60000")
+        db = self._open("mode=rw")
+        db.execute(f"PRAGMA busy_timeout = {_BUSY_TIMEOUT_MS}")
         return db
 
     def _read_header(self) -> Header:
         header = super()._read_header()  # first, so that a stranger's database is never changed
-        self._rows("PRAGMA journal_mode = WAL")
-        self._rows("PRAGMA synchronous = FULL")
+        # On macOS only `fullfsync` empties the drive's cache. The last pragma opens the log.
+        for pragma in ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "page_count"):
+            self._rows(f"PRAGMA {pragma}")
         return header
 
     def _has_writer(self) -> bool:
@@ -170,7 +253,11 @@ def remove_run(path: Path) -> None:
     """Delete a run file, unless it is being written."""
     lock = _acquire(path)
     try:
+        if not path.is_symlink():
+            _remove_log(path)
         path.unlink(missing_ok=True)
+    except OSError as error:  # on Windows, also because it is open
+        raise FileError(f"cannot replace {path}: {error.strerror}") from error
     finally:
         _release(lock)
 
@@ -181,27 +268,33 @@ def _remove_log(path: Path) -> None:
 
 
 def _write_empty(path: Path, header: Header, programs: Sequence[Program]) -> None:
-    draft = path.with_name(f".{uuid4().hex}.draft")
+    with _new_file(path) as temporary, closing(sqlite3.connect(temporary)) as db:
+        db.executescript(f"PRAGMA synchronous = OFF; PRAGMA journal_mode = OFF; {_SCHEMA}")
+        with db:
+            db.execute("INSERT INTO run VALUES (NULL, '', ?)", (header.model_dump_json(),))
+            db.executemany(
+                "INSERT INTO programs VALUES (?, ?, ?, ?)",
+                [(n, p.clock, p.tick_hz, p.levels.tobytes()) for n, p in enumerate(programs)],
+            )
+
+
+@contextmanager
+def _new_file(path: Path) -> Iterator[Path]:
+    """Yields a temporary name. The file written there is then synced and renamed to `path`."""
+    temporary = path.with_name(f".{uuid4().hex}.part")
     try:
-        with closing(sqlite3.connect(draft)) as db:
-            db.executescript(f"PRAGMA synchronous = OFF; {_SCHEMA} PRAGMA synchronous = FULL;")
-            with db:
-                db.execute("INSERT INTO run VALUES (NULL, '', ?)", (header.model_dump_json(),))
-                db.executemany(
-                    "INSERT INTO programs VALUES (?, ?, ?, ?)",
-                    [(n, p.clock, p.tick_hz, p.levels.tobytes()) for n, p in enumerate(programs)],
-                )
-        draft.rename(path)
+        yield temporary
+        rename_durably(temporary, path)
     except (sqlite3.Error, OSError) as error:
         raise FileError(f"cannot create {path}: {error}") from error
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def _acquire(path: Path) -> filelock.BaseFileLock:
     if not path.parent.is_dir():
         raise FileError(f"cannot write {path}: there is no folder {path.parent}")
-    lock = writer_lock(path)
+    lock = writer_lock(path.resolve())
     try:
         lock.acquire(timeout=0.2)  # a reader holds it for an instant to see whether it is free
     except filelock.Timeout:
@@ -213,4 +306,5 @@ def _acquire(path: Path) -> filelock.BaseFileLock:
 
 def _release(lock: filelock.BaseFileLock) -> None:
     lock.release()
-    Path(lock.lock_file).unlink(missing_ok=True)
+    with suppress(OSError):  # Windows refuses while a reader is trying the lock
+        Path(lock.lock_file).unlink(missing_ok=True)

@@ -1,7 +1,6 @@
 import shutil
 import sqlite3
 import subprocess
-import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -12,18 +11,9 @@ import acqd
 from acqd.client import RefusedError
 from tests.daemons import end, running, wait_for
 from tests.service.checks import decoded_frames, ended_well, gate_state, rows, whole_frames
+from tests.service.disks import on_own_disk, seen_by
 
 NO_WORKERS = ("--workers", 0)
-
-
-def on_own_disk(folder, mount_options):
-    """A command that runs acqd with a small disk at `folder`, which only that process sees."""
-    folder.mkdir()
-    mount = f'mount -t tmpfs -o {mount_options} tmpfs "$0" && exec "$@"'
-    command = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, str(folder)]
-    if not shutil.which("unshare") or subprocess.run([*command, "true"]).returncode:
-        pytest.skip("a disk of the test's own needs unshare and user namespaces")
-    return [*command, sys.executable, "-m", "acqd"]
 
 
 def test_a_run_stops_before_the_disk_is_full(serve, tmp_path):
@@ -34,7 +24,7 @@ def test_a_run_stops_before_the_disk_is_full(serve, tmp_path):
     daemon.client.start("big")
     status = daemon.client.wait(120)
     assert (status["state"], "nearly full" in status["reason"]) == ("fault", True)
-    path = shutil.copy(f"/proc/{daemon.process.pid}/root{status['run']['path']}", tmp_path)
+    path = shutil.copy(seen_by(daemon, status["run"]["path"]), tmp_path)
     assert len(whole_frames(path)) == status["run"]["frames_acquired"] > 0
     assert rows(path, "SELECT verdict FROM run") == [("fault",)]
     assert gate_state(daemon) == "closed"
@@ -69,8 +59,9 @@ def test_a_disk_that_stops_taking_writes_costs_only_counted_frames(serve):
     assert run["frames_acquired"] == run["frames_stored"] + run["frames_lost"]
     assert len(whole_frames(run["path"])) == run["frames_stored"]
 
+    assert "is not finished" in daemon.client.reset()["warnings"][0]  # and is not forgotten
     process.rlimit(psutil.RLIMIT_FSIZE, limits)
-    daemon.client.reset()
+    assert daemon.client.reset()["warnings"] == []
     ended_well(daemon, "fault")  # now also in the file, with each loss
     daemon.client.start(frames=2)
     ended_well(daemon, "complete")
@@ -91,6 +82,8 @@ def test_a_run_file_that_is_taken_away_is_rescued(daemon, tmp_path, mishap):
     with acqd.open_run(rescued) as kept:
         assert (kept.verdict, len(kept.frame_numbers)) == ("fault", run["frames_acquired"])
     assert not list(daemon.data_dir.glob(f"{path.name}*"))
+    if mishap == "moved":
+        assert len(whole_frames(tmp_path / "moved.acq")) == run["frames_stored"]
 
 
 def test_a_damaged_file_in_the_data_directory_stops_nothing(serve):
