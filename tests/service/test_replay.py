@@ -53,7 +53,7 @@ def test_a_paced_replay_waits_until_each_frame_is_due(daemon, monkeypatch, paced
 
 
 def test_a_replayed_uimf_file_gives_what_decoding_it_directly_gives(real_data, acqd_cli, tmp_path):
-    (source,) = (path for path in real_data.rglob("*") if path.suffix.lower() == ".uimf")
+    source = next(real_data.rglob("9pep_mix_1uM_4bit_50_12Dec11_encoded.uimf"))
     acqd_cli("replay", source, "-o", tmp_path / "replayed.acq")
     with acqd.open_run(source) as direct, acqd.open_run(tmp_path / "replayed.acq") as replayed:
         assert replayed.frame_numbers == direct.frame_numbers != []
