@@ -1,5 +1,7 @@
 """What a recording says about itself, apart from its frames."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any, Literal, TypeAlias
 from uuid import uuid4
@@ -44,6 +46,24 @@ class DriftTube(Settings):
     """Reduced mobility of the slowest ion expected, to warn of a method that does not fit it."""
 
 
+@dataclass(frozen=True)
+class Axis:
+    """What the rows, or the columns, of a frame stand for."""
+
+    key: Literal["drift_ms", "frequency_hz", "scan", "mz", "bin"]
+    """The quantity, by the name that it has in a peak and in a CSV file."""
+    label: str
+    """For a plot, with the unit."""
+    at: Callable[[ArrayLike], NDArray[np.float64]]
+    """The value at each index, which may be fractional."""
+    is_stepped: bool = False
+    """Each index is a setting of its own, and the settings need not be evenly spaced."""
+
+
+def _index(indices: ArrayLike) -> NDArray[np.float64]:
+    return np.asarray(indices, dtype=np.float64)
+
+
 class Axes(Settings):
     """The meaning of a frame's rows and columns. None is "does not apply" or "not known"."""
 
@@ -51,12 +71,15 @@ class Axes(Settings):
     """Rows of a raw frame."""
     bins: int | None = Field(None, ge=1, le=MAX_BINS)
     """Columns of a frame; None for a trace."""
-    unit: Literal["counts", "volts"] = "counts"
+    unit: Literal["counts", "pulse heights", "volts"] = "counts"
+    """The nature of the values: ions counted one by one, a digitizer's codes, or a voltage."""
     scan_us: PositiveFloat | None = None
     drift_zero_us: float = 0.0
     """The middle of the gate opening, from which drift times count."""
     frequency_hz: tuple[PositiveFloat, ...] | None = None
     """Where rows are drive frequencies and not drift times: the ones that the gate really made."""
+    sweep_hz: tuple[float, float] | None = None
+    """Where only the raw rows are frequencies, evenly spaced: the first and the last."""
     bin_ns: PositiveFloat | None = None
     mz_slope_per_us: PositiveFloat | None = None
     mz_intercept_us: float = 0.0
@@ -64,8 +87,43 @@ class Axes(Settings):
     clip_level: PositiveFloat | None = None
     """The value at which one raw frame saturates."""
 
+    @property
+    def rows(self) -> Axis:
+        """Of a decoded frame."""
+        if self.frequency_hz:
+            return Axis("frequency_hz", "Drive frequency (Hz)", self._drive_hz, is_stepped=True)
+        if self.scan_us:
+            return Axis("drift_ms", "Drift time (ms)", self.drift_ms)
+        return Axis("scan", "Scan", _index)
+
+    @property
+    def encoded_rows(self) -> Axis:
+        """Of a raw frame that is yet to be decoded."""
+        if self.sweep_hz:
+            first, last = self.sweep_hz
+            step = (last - first) / max(self.scans - 1, 1)
+            return Axis("frequency_hz", "Gate frequency (Hz)", lambda i: first + step * _index(i))
+        rows = self.rows
+        return replace(rows, label="Arrival time (ms)") if rows.key == "drift_ms" else rows
+
+    @property
+    def columns(self) -> Axis:
+        """Of a frame that is not a trace."""
+        if self.bin_ns and self.mz_slope_per_us:
+            return Axis("mz", "m/z", self.mz)
+        return Axis("bin", "TOF bin", _index)
+
+    @property
+    def intensity_label(self) -> str:
+        labels = {"pulse heights": "Summed pulse height", "volts": "Summed signal (V)"}
+        return labels.get(self.unit, "Counts")
+
+    def _drive_hz(self, rows: ArrayLike) -> NDArray[np.float64]:
+        frequencies = self.frequency_hz or ()
+        return np.interp(_index(rows), np.arange(len(frequencies)), frequencies)
+
     def drift_ms(self, scans: ArrayLike) -> NDArray[np.float64]:
-        if self.scan_us is None or self.frequency_hz is not None:
+        if self.scan_us is None or self.frequency_hz:
             raise InputError("this recording has no drift-time axis")
         drift_us = np.asarray(scans, dtype=float) * self.scan_us - self.drift_zero_us
         return np.asarray(drift_us / 1e3)

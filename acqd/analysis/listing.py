@@ -42,7 +42,7 @@ def list_peaks(
     rates: bool = True,
 ) -> list[Peak]:
     """`find_peaks` for a drift spectrum, and `find_overtone_peaks` for a frequency scan."""
-    if header.axes.frequency_hz is None:
+    if header.axes.rows.key != "frequency_hz":
         return find_peaks(
             intensities,
             header.axes,

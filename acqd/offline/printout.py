@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from acqd.header import Axes
 from acqd.runs.totals import count_frames
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def info_fields(facts: "RunInfo") -> dict[str, Any]:
         "lost": _by_cause(facts["losses"]),
         "not decoded": _by_cause(facts["failures"]),
         "flagged": "; ".join(f"{count_frames(n)}: {flag}" for flag, n in facts["flagged"].items()),
-        "frame size": _size(facts["axes"]),
+        "frame size": _size(Axes.parse(facts["axes"])),
         "method": _method(method) if method else "not named in the file",
         "raw total": None if facts["raw_total"] is None else _amount(facts["raw_total"]),
     }
@@ -98,17 +99,12 @@ def _by_cause(causes: list["FrameCause"]) -> str:
     return "; ".join(f"{count_frames(numbers)}: {cause}" for cause, numbers in frames.items())
 
 
-def _size(axes: dict[str, Any]) -> str:
-    if axes["frequency_hz"]:
-        size = f"{axes['scans']:,} frequencies"
-    else:
-        size = f"{axes['scans']:,} scans" + (
-            f" of {axes['scan_us']:g} us" if axes["scan_us"] else ""
-        )
-    if axes["bins"]:
-        size += f", {axes['bins']:,} bins" + (
-            f" of {axes['bin_ns']:g} ns" if axes["bin_ns"] else ""
-        )
+def _size(axes: Axes) -> str:
+    size = f"{axes.scans:,} {'frequencies' if axes.encoded_rows.key == 'frequency_hz' else 'scans'}"
+    if axes.encoded_rows.key == "drift_ms":
+        size += f" of {axes.scan_us:g} us"
+    if axes.bins:
+        size += f", {axes.bins:,} bins" + (f" of {axes.bin_ns:g} ns" if axes.bin_ns else "")
     return size
 
 

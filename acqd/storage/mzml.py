@@ -25,8 +25,7 @@ _ID_FORMAT = "UIMF nativeID format"
 def write_mzml(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) -> list[str]:
     """With no index, which would have to stay in memory and grow with the run."""
     header, axes = metadata.header, metadata.header.axes
-    calibrated = axes.bins and axes.bin_ns and axes.mz_slope_per_us and axes.scan_us
-    if not calibrated or axes.frequency_hz:
+    if not axes.bins or (axes.rows.key, axes.columns.key) != ("drift_ms", "mz"):
         raise InputError(
             "mzML needs drift times and an m/z calibration, which this recording lacks; "
             "write .csv or .acq"

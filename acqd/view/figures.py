@@ -65,7 +65,7 @@ class MapFigure:
         bar.update(major_label_text_font_size="10px", major_tick_line_color=None)
         plot.add_layout(bar, "right")
         tips = [(masses.label, "$y{0.000}"), ("In this cell", "@image{0,0.[0]}")]
-        if rows.frequency_hz is None:
+        if not rows.axis.is_stepped:
             tips.insert(0, (rows.label, "$x{0.00}"))
         plot.add_tools(models.HoverTool(renderers=[image], tooltips=tips, visible=False))
         _mark_gaps(plot, rows)
@@ -103,7 +103,7 @@ class SpectrumFigure:
             plot.xaxis.axis_label, plot.yaxis.axis_label = scale.label, unit
             _mark_gaps(plot, scale)
         (plot.xaxis if upright else plot.yaxis).formatter = _short_numbers()
-        if scale.frequency_hz is not None:
+        if scale.axis.is_stepped:
             plot.xaxis.ticker = models.FixedTicker()
             plot.xgrid.visible = False
 
@@ -124,7 +124,7 @@ class SpectrumFigure:
         """`ions` are further lines, by colour."""
         positions, heights = outline(*line, _LINE_POINTS)
         _fit(self._heights, heights, 1.7 if self._upright else 1.2)
-        if self._scale.frequency_hz is not None:
+        if self._scale.axis.is_stepped:
             ticks = self._scale.ticks(span_of(self.plot.x_range))
             self.plot.xaxis.ticker.ticks = list(ticks)
             self.plot.xaxis.major_label_overrides = ticks

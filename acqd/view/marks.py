@@ -52,14 +52,14 @@ def strongest_ions(peaks: list[Peak]) -> list[Ion]:
 
 
 def row_position(peak: Peak, scale: Scale) -> float:
-    if peak.frequency_hz is not None:
-        return scale.row_at(peak.frequency_hz)
+    if scale.axis.is_stepped:
+        return scale.row_at(getattr(peak, scale.axis.key))
     return scale.position(peak.scan or 0.0)
 
 
 def row_labels(peaks: list[Peak], scale: Scale, line: tuple[Floats, Floats]) -> list[Label]:
     """Drift times, or overtone numbers, for the tallest peaks of a line."""
-    texts = {row_position(peak, scale): _row_text(peak) for peak in peaks}
+    texts = {row_position(peak, scale): _row_text(peak, scale) for peak in peaks}
     reach = 0.003 * float(np.ptp(line[0])) if len(line[0]) else 0.0
     return _spaced(texts, line, share=0.047, reach=(-reach, reach))
 
@@ -73,8 +73,8 @@ def mass_labels(peaks: list[Peak], line: tuple[Floats, Floats]) -> list[Label]:
     return _spaced(texts, line, share=0.035, reach=_ENVELOPE_MZ)
 
 
-def _row_text(peak: Peak) -> str:
-    if peak.frequency_hz is not None:
+def _row_text(peak: Peak, scale: Scale) -> str:
+    if scale.axis.key == "frequency_hz":
         return f"m = {peak.overtone}" if peak.overtone else f"{peak.frequency_hz:.0f}"
     return f"{peak.scan:.0f}" if peak.drift_ms is None else f"{peak.drift_ms:.2f}"
 

@@ -134,7 +134,7 @@ def _draw_spectrum(
     plot.plot(*outline(*line, _LINE_POINTS), color=colour, lw=1.1 if is_result else 0.6)
     plot.set(xlabel=panel.scale.label, ylabel=scene.unit, ymargin=0.08)
     plot.spines[["top", "right"]].set_visible(False)
-    if panel.scale.frequency_hz is not None:
+    if panel.scale.axis.is_stepped:
         ticks = panel.scale.ticks(panel.scale.span)
         plot.set_xticks(list(ticks), list(ticks.values()))
         _mark_gaps(plot, panel.scale)

@@ -86,11 +86,11 @@ class Plots:
 
     def show_peak(self, peak: Peak) -> None:
         scale = self._first.panels[-1].scale
-        if peak.frequency_hz is None:
+        if scale.axis.key != "frequency_hz":
             centre, reach = peak.scan or 0.0, _PEAK_WIDTHS * max(peak.fwhm_scans or 0.0, 1.0)
             span = scale.position(centre - reach), scale.position(centre + reach)
         else:
-            centre, reach = peak.frequency_hz, _PEAK_WIDTHS * (peak.fwhm_hz or 100.0)
+            centre, reach = peak.frequency_hz or 0.0, _PEAK_WIDTHS * (peak.fwhm_hz or 100.0)
             span = scale.row_at(centre - reach) - 0.5, scale.row_at(centre + reach) + 0.5
         _move(self._times[-1], span)
         if self._masses is not None and peak.mz is not None:

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.header import Axes
+from acqd.header import Axes, Axis
 
 Floats: TypeAlias = NDArray[np.float64]
 Span: TypeAlias = tuple[float, float]
@@ -19,12 +20,23 @@ _GAP_STEPS = 4
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    label: str
+    axis: Axis
     edges: Floats
-    """Index i lies between edges[i] and edges[i + 1]."""
-    frequency_hz: Floats | None = None
-    """Of each row of a frequency scan. Rows stand evenly, so that gaps between ranges take no
-    room, and `ticks` names them."""
+    """Index i lies between edges[i] and edges[i + 1]. The rows of a stepped axis stand evenly, so
+    that gaps between ranges take no room, and `ticks` names them."""
+
+    @classmethod
+    def of(cls, axis: Axis, count: int) -> Self:
+        edges = np.arange(-0.5, count, dtype=np.float64)
+        return cls(axis, edges if axis.is_stepped else axis.at(edges))
+
+    @property
+    def label(self) -> str:
+        return self.axis.label
+
+    @cached_property
+    def _values(self) -> Floats:
+        return self.axis.at(np.arange(len(self.edges) - 1))
 
     @property
     def span(self) -> Span:
@@ -45,50 +57,36 @@ class Scale:
         low, high = self.edges[below : below + 2]
         return float(low + (index + 0.5 - below) * (high - low))
 
-    def row_at(self, frequency_hz: float) -> float:
-        assert self.frequency_hz is not None
-        return float(np.interp(frequency_hz, self.frequency_hz, np.arange(len(self.frequency_hz))))
+    def row_at(self, value: float) -> float:
+        return float(np.interp(value, self._values, np.arange(len(self._values))))
 
     def gaps(self) -> list[float]:
         """Where a frequency scan jumps from one range to the next."""
-        if self.frequency_hz is None or len(self.frequency_hz) < 3:
+        if not self.axis.is_stepped or len(self._values) < 3:
             return []
-        steps = np.diff(self.frequency_hz)
+        steps = np.diff(self._values)
         padded = np.pad(steps, 1, constant_values=np.inf)
         jumps = steps > _GAP_STEPS * np.minimum(padded[:-2], padded[2:])
         return [row + 0.5 for row in np.flatnonzero(jumps).tolist()]
 
     def ticks(self, span: Span, count: int = 12) -> dict[float, str]:
         """Round frequencies within a frequency scan's `span`, by position."""
-        assert self.frequency_hz is not None
         ticks, shown = {}, self.indices(span)
         bounds = np.unique(np.linspace(shown.start, shown.stop, count + 1).astype(int))
         for start, stop in pairwise(bounds):
             quarter = (stop - start) // 4
-            near = self.frequency_hz[start + quarter : stop - quarter]
+            near = self._values[start + quarter : stop - quarter]
             roundest = _roundest(near)
             ticks[self.row_at(roundest)] = f"{roundest:.0f}"
         return ticks
 
 
 def row_scale(axes: Axes, rows: int, *, encoded: bool = False) -> Scale:
-    edges = _edges(rows)
-    if axes.frequency_hz is not None:
-        return Scale("Drive frequency (Hz)", edges, np.asarray(axes.frequency_hz))
-    if axes.scan_us is None:
-        return Scale("Scan", edges)
-    return Scale("Arrival time (ms)" if encoded else "Drift time (ms)", axes.drift_ms(edges))
+    return Scale.of(axes.encoded_rows if encoded else axes.rows, rows)
 
 
 def column_scale(axes: Axes, bins: int) -> Scale:
-    edges = _edges(bins)
-    if axes.bin_ns is None or axes.mz_slope_per_us is None:
-        return Scale("TOF bin", edges)
-    return Scale("m/z", axes.mz(edges))
-
-
-def _edges(count: int) -> Floats:
-    return np.arange(-0.5, count, dtype=np.float64)
+    return Scale.of(axes.columns, bins)
 
 
 def _roundest(frequencies_hz: Floats) -> float:

@@ -40,7 +40,7 @@ class Scene:
         axes = self.header.axes
         scale = row_scale(axes, self.decoded.shape[0])
         if self.decoder == "none":
-            title = "As recorded" if axes.frequency_hz is None else "Frequency scan"
+            title = "Frequency scan" if axes.rows.is_stepped else "As recorded"
             return (Panel(title, self.decoded, scale),)
         decoded = Panel("Decoded", self.decoded, scale)
         if self.raw is None:
@@ -56,7 +56,7 @@ class Scene:
 
     @property
     def unit(self) -> str:
-        return "Summed signal (V)" if self.header.axes.unit == "volts" else "Counts"
+        return self.header.axes.intensity_label
 
     @property
     def description(self) -> str:
@@ -71,7 +71,7 @@ class Scene:
             # All of a long sequence at once is a smear.
             shown = min(panel.intensities.shape[0], _RAW_LENGTHS * rows)
             return scale.span[0], float(scale.edges[shown])
-        if self.mass_scale is None or scale.frequency_hz is not None:
+        if self.mass_scale is None or scale.axis.is_stepped:
             return scale.span
         return _occupied(scale, np.asarray(self.decoded.sum(axis=1)), margin_share=0.3)
 

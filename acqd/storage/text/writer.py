@@ -45,12 +45,11 @@ def _columns(header: Header, item: OutputFrame) -> dict[str, NDArray[Any]]:
         scans, bins, values = points.row, points.col, points.data
         columns["frame"] = np.full(len(values), item.entry.number)
     columns["scan" if item.result is None else DECODED_SCAN] = scans
-    if axes.frequency_hz is not None:
-        columns["frequency_hz"] = np.asarray(axes.frequency_hz)[scans]
-    elif shared.scan_us is not None:
-        columns["drift_ms"] = axes.drift_ms(scans)
+    if shared.rows.key != "scan":
+        rows = axes.encoded_rows if item.result is None else axes.rows
+        columns[rows.key] = rows.at(scans)
     if bins is not None:
         columns["bin"] = bins
-        if shared.bin_ns and shared.mz_slope_per_us:
+        if shared.columns.key == "mz":
             columns["mz"] = axes.mz(bins)
     return columns | {"intensity": values}

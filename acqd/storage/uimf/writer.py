@@ -25,7 +25,7 @@ _UNUSED = {"TEXT": "", "BLOB": b""}
 
 def write_uimf(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) -> list[str]:
     header = metadata.header
-    if header.axes.bins is None or header.axes.frequency_hz is not None:
+    if header.axes.bins is None or header.axes.rows.key == "frequency_hz":
         raise InputError(
             "UIMF holds drift scans of TOF bins, and this recording has none; write .csv or .acq"
         )
