@@ -10,6 +10,7 @@ from acqd.protocol import DEFAULT_CONTROL
 __all__ = [
     "DEFAULT_CONTROL",
     "AsJson",
+    "Column",
     "ConfigName",
     "Control",
     "DaemonKey",
@@ -44,9 +45,13 @@ DaemonKey = Annotated[
 Workers = Annotated[int, typer.Option(min=0, max=256, help="Local worker processes.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-InputFile = Annotated[Path, typer.Argument(help="An .acq, UIMF or CSV file.")]
+InputFile = Annotated[Path, typer.Argument(help="An .acq, UIMF, CSV, LVM or TDMS file.")]
 Frames = Annotated[
     str | None, typer.Option(metavar="LIST", help="Take only these frames, as in 1,5-9,20-.")
+]
+Column = Annotated[
+    str | None,
+    typer.Option(metavar="NAME|N", help="The signal's column in a text or TDMS file."),
 ]
 Sequence = Annotated[
     str | None,

@@ -19,9 +19,9 @@ def frame_progress(doing: str) -> Iterator[Track]:
 
 @contextmanager
 def reading(
-    file: Path, frames: str | None, decoding: Mapping[str, Any]
+    file: Path, frames: str | None, decoding: Mapping[str, Any], column: str | None = None
 ) -> Iterator[tuple[Run, list[int] | None]]:
     """The run, and those of its frames that `--frames` names, if it was given."""
     spans = frames_option(frames)
-    with Run(file, decoding) as run, frame_progress("reading") as run.track:
+    with Run(file, decoding, column) as run, frame_progress("reading") as run.track:
         yield run, None if spans is None else frames_within(run, spans)

@@ -1,4 +1,4 @@
-"""Makes one file of another: `demux` decodes its raw frames, and `export` copies what it holds."""
+"""Converts a file: `demux` decodes its raw frames, and `export` writes what it already holds."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
@@ -10,14 +10,13 @@ from typing import Any
 
 from acqd.errors import InputError
 from acqd.frame import Frame, Result
-from acqd.header import Header
+from acqd.header import Header, Polarity
 from acqd.methods import parse_method
 from acqd.offline.options import frames_within
 from acqd.runs import Run, Track
 from acqd.runs.totals import ResultTotals, count_frames, flag_warnings, left_out_warnings
 from acqd.storage.formats import CSV, check_output, output_format, write_recording
 from acqd.storage.recording import OutputFrame, RunMetadata
-from acqd.storage.uimf.frame_setup import FrameSetup
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,9 @@ class Conversion:
     """Keys of the source's method to replace."""
     sums: bool = False
     threads: int = 1
+    column: str | None = None
+    polarity: Polarity | None = None
+    """Replaces the source's, which UIMF and CSV files do not record."""
 
     @property
     def to_csv(self) -> bool:
@@ -51,10 +53,10 @@ class ConversionReport:
 
 def demux(job: Conversion, track: Track = iter) -> ConversionReport:
     check_output(job.output, job.source, job.force)
-    with Run(job.source, job.decoding) as run:
+    with Run(job.source, job.decoding, job.column) as run:
         run.track, job = track, fit_to_run(job, run)
         numbers, warnings = choose_frames(run, job)
-        metadata = demux_metadata(run, numbers)
+        metadata = demux_metadata(run, job, numbers)
         items: Iterable[OutputFrame]
         if job.sums:
             with _naming(run.path):
@@ -68,12 +70,12 @@ def demux(job: Conversion, track: Track = iter) -> ConversionReport:
 def export(job: Conversion, raw: bool = False, track: Track = iter) -> ConversionReport:
     """The decoded frames, or the raw ones if they are asked for or are all there is."""
     check_output(job.output, job.source, job.force)
-    with Run(job.source) as run:
+    with Run(job.source, column=job.column) as run:
         run.track, job = track, fit_to_run(job, run)
         numbers, warnings = choose_frames(run, job)
         entries = run.entries
         decoded = not raw and any(entries[number].result for number in numbers)
-        if raw or not job.keeps_raw:
+        if raw or not (job.keeps_raw or (job.sums and decoded)):
             held = [
                 n
                 for n in numbers
@@ -87,7 +89,7 @@ def export(job: Conversion, raw: bool = False, track: Track = iter) -> Conversio
             numbers = held
         if not (job.sums and decoded):  # a decoded sum says so itself
             warnings += flag_warnings(entries[number] for number in numbers)
-        metadata = _metadata(run, numbers, run.recording.failures() if decoded else {})
+        metadata = _metadata(run, job, numbers, run.recording.failures() if decoded else {})
         items = _sum(run, numbers, decoded) if job.sums else _copy_each(run, numbers, decoded, job)
         return _write(job, metadata, items, len(numbers), warnings)
 
@@ -104,7 +106,7 @@ def choose_frames(run: Run, job: Conversion) -> tuple[list[int], list[str]]:
     if not run.entries:
         raise InputError(f"{run.path} holds no frames")
     numbers = frames_within(run, job.frames) if job.frames else run.frame_numbers
-    warnings = []
+    warnings = [*run.recording.notes()]
     if run.verdict is None:
         warnings.append(f"the run is still being acquired: took its frames up to {numbers[-1]}")
     if losses := run.recording.losses():
@@ -114,15 +116,15 @@ def choose_frames(run: Run, job: Conversion) -> tuple[list[int], list[str]]:
         numbers = run.summable()[0]
     if job.keeps_raw:
         scans = run.frame_axes(_typical(run, numbers)).scans
-        conditions = ((n, FrameSetup.of(run.header, n)) for n in numbers)
-        if odd := [n for n, c in conditions if not c.is_sample and c.axes.scans != scans]:
+        setups = ((n, run.setup(n)) for n in numbers)
+        if odd := [n for n, c in setups if not c.is_sample and c.axes.scans != scans]:
             warnings.append(f"left out {count_frames(odd)}: calibration or prescan of another size")
             numbers = [number for number in numbers if number not in odd]
     return numbers, warnings
 
 
-def demux_metadata(run: Run, numbers: list[int]) -> RunMetadata:
-    """That of the output. Raises `InputError` unless the frames can be decoded."""
+def demux_metadata(run: Run, job: Conversion, numbers: list[int]) -> RunMetadata:
+    """The output's metadata. Raises `InputError` unless the frames can be decoded."""
     entries, typical = run.entries, _typical(run, numbers)
     if any(entries[number].total is None for number in numbers):
         raise InputError(
@@ -131,25 +133,29 @@ def demux_metadata(run: Run, numbers: list[int]) -> RunMetadata:
         )
     # Frames that name no sequence are passed on, but only beside frames that are decoded.
     for number in numbers if run.header.uimf_parameters else [typical]:
-        conditions = FrameSetup.of(run.header, number)
-        named = conditions.sequence_name if conditions.is_sample else ""
+        setup = run.setup(number)
+        named = setup.sequence_name if setup.is_sample else ""
         if (named or number == typical) and run.method(number) is None:
             says = f"names the unknown sequence {named!r}" if named else "names no sequence"
             raise InputError(f"{run.path} {says}; if it is multiplexed, give one with --sequence")
     parse_method(run.method(typical) or {})
-    return _metadata(run, numbers, failures={})
+    return _metadata(run, job, numbers, failures={})
 
 
 def _typical(run: Run, numbers: list[int]) -> int:
-    return next((n for n in numbers if FrameSetup.of(run.header, n).is_sample), numbers[0])
+    return next((n for n in numbers if run.setup(n).is_sample), numbers[0])
 
 
-def _metadata(run: Run, numbers: list[int], failures: dict[int, str]) -> RunMetadata:
+def _metadata(
+    run: Run, job: Conversion, numbers: list[int], failures: dict[int, str]
+) -> RunMetadata:
     recording, typical, chosen = run.recording, _typical(run, numbers), {0, *numbers}
+    polarity = job.polarity or run.header.sample.polarity
     header: Header = run.header.model_copy(
         update={
             "axes": run.frame_axes(typical),
             "method": run.method(typical),
+            "sample": run.header.sample.model_copy(update={"polarity": polarity}),
             "source": run.path.name.encode(errors="replace").decode(),
             "uimf_parameters": {n: v for n, v in run.header.uimf_parameters.items() if n in chosen},
         }
@@ -164,6 +170,7 @@ def _metadata(run: Run, numbers: list[int], failures: dict[int, str]) -> RunMeta
             "events": recording.events(),
             "failures": {number: cause for number, cause in failures.items() if number in chosen},
             "programs": recording.programs(),
+            "source": run.path,
         },
         str(run.path),
     )
@@ -212,7 +219,7 @@ def _copy_each(
 
 def _sum(run: Run, numbers: list[int], decoded: bool) -> list[OutputFrame]:
     if decoded:
-        result = run.decoded_sum(numbers)
+        result = run.result(None, numbers)
         return [OutputFrame(run.entries[numbers[0]], None, result)]
     total = run.raw_sum(numbers)
     return [OutputFrame(run.entries[numbers[0]], Frame(numbers[0], total), None)]
@@ -227,11 +234,13 @@ def _write(
 ) -> ConversionReport:
     totals = ResultTotals()
 
-    def tallied() -> Iterator[OutputFrame]:
+    def counted() -> Iterator[OutputFrame]:
         for item in items:
             if item.result is not None:
                 totals.add(item.entry.number, item.result)
             yield item
 
-    written = write_recording(job.output, metadata, tallied(), job.force)
-    return ConversionReport(frames, job.sums, totals, warnings + totals.warnings + written)
+    written = write_recording(job.output, metadata, counted(), job.force)
+    return ConversionReport(
+        frames, job.sums, totals, [*dict.fromkeys(warnings + totals.warnings + written)]
+    )

@@ -79,7 +79,8 @@ def describe(run: Run) -> RunInfo:
         "assigned": totals.assigned if totals.frames else None,
         "unassigned": totals.unassigned if totals.frames else None,
         "weights": totals.weights,
-        "warnings": [event.message for event in events if event.kind == "warning"]
+        "warnings": recording.notes()
+        + [event.message for event in events if event.kind == "warning"]
         + totals.warnings,
         "simulated": any(device.simulated for device in run.header.devices.values()),
         **header,

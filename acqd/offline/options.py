@@ -2,13 +2,14 @@
 
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
 from acqd.decoding import DecoderName, parse_sequence
 from acqd.errors import FileError, InputError, suggest
 from acqd.runs import Run
-from acqd.storage.text.traces import read_numbers, read_sequence
+from acqd.storage.text.sequences import read_numbers, read_sequence
 
 
 def decoding_options(
@@ -62,6 +63,17 @@ def frames_option(text: str | None) -> tuple[range, ...] | None:
             )
         spans.append(range(int(match[1]), last + 1))
     return tuple(spans)
+
+
+def window_option(text: str | None, option: str) -> tuple[float, float] | None:
+    """`LOW:HIGH`. A limit that is left out is open."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        low, high = text.split(":")
+        if (window := (float(low or "-inf"), float(high or "inf")))[0] <= window[1]:
+            return window
+    raise InputError(f"{option} takes LOW:HIGH, as in 20:25.5, not {text!r:.60}")
 
 
 def frames_within(run: Run, spans: tuple[range, ...]) -> list[int]:

@@ -1,4 +1,4 @@
-"""Tells whether the output that a job finds in its way is the one that it would write."""
+"""Checks whether an existing output is the one that a conversion would write, so it can be kept."""
 
 import re
 from dataclasses import replace
@@ -13,10 +13,10 @@ from acqd.storage.formats import output_format
 
 def require_done(job: Conversion) -> None:
     """Raises `FileError` unless the output that is there could be this job's."""
-    with Run(job.source, job.decoding) as run:
+    with Run(job.source, job.decoding, job.column) as run:
         job = fit_to_run(job, run)
         numbers = choose_frames(run, job)[0]
-        wanted = demux_metadata(run, numbers).header
+        wanted = demux_metadata(run, job, numbers).header
     if (frame_line := output_format(job.output).frame_line) is None:
         is_done = _contents(job.output) == (wanted.run_id, wanted.method, numbers)
     else:

@@ -1,23 +1,32 @@
 """Reads a recording's frames, sums them and decodes them."""
 
+import io
 import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.decoding import parse_sequence
 from acqd.errors import InputError
 from acqd.frame import OUT_OF_STEP, Flag, Frame, Intensities, Result, RunningSum
 from acqd.header import Axes, Header, Verdict
-from acqd.methods import parse_method
+from acqd.runs import spectra
+from acqd.runs.decoding import FrameDecoder, parse_overrides
+from acqd.runs.spectra import Window
 from acqd.runs.totals import ResultTotals, flag_warnings, left_out_warnings
 from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.formats import open_recording
 from acqd.storage.uimf.frame_setup import FrameSetup
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+    from acqd.analysis.peaks import Peak
 
 Track: TypeAlias = Callable[[list[int]], Iterable[int]]
 
@@ -29,7 +38,7 @@ def open_run(
     weights: Any = None,
     column: str | int | None = None,
 ) -> "Run":
-    """Open an `.acq` (also while it is acquired), UIMF or CSV file.
+    """Open an `.acq` (also while it is acquired), UIMF, CSV, LabVIEW or TDMS file.
 
     `sequence` and `weights` are as for `demultiplex`, and replace those that the file names.
     `column` is the heading, or the number from 1, of the signal in a file that has several.
@@ -44,20 +53,14 @@ class Run:
         self, path: Path, decoding: Mapping[str, Any] = {}, column: str | int | None = None
     ) -> None:
         """`decoding` holds keys of the method to replace. None leaves a key as it is."""
-        self._decoding = {
-            key: value.tolist() if isinstance(value, np.ndarray) else value
-            for key, value in decoding.items()
-            if value is not None
-        }
-        if "sequence" in self._decoding:
-            bits = parse_sequence(self._decoding["sequence"])
-            if not isinstance(self._decoding["sequence"], str):
-                self._decoding["sequence"] = "".join(map(str, bits))
+        overrides = parse_overrides(decoding)
         self.track: Track = iter
         """Wraps the frame numbers of a long loop. Replace it to show progress."""
         self._known: dict[int, FrameEntry] = {}
         self._settled = False
+        self._last_sum: tuple[list[tuple[int, float | None]], Intensities] | None = None
         self.recording = open_recording(path, column)
+        self._decoder = FrameDecoder(self.recording, overrides)
 
     def close(self) -> None:
         self.recording.close()
@@ -113,7 +116,10 @@ class Run:
 
     def frame_axes(self, number: int) -> Axes:
         """As `axes`, except that each frame from a UIMF file has a calibration of its own."""
-        return FrameSetup.of(self.header, number).axes
+        return self.setup(number).axes
+
+    def setup(self, number: int) -> FrameSetup:
+        return FrameSetup.of(self.header, number)
 
     def raw(self, number: int) -> Frame:
         return self.recording.frame(number)
@@ -127,45 +133,25 @@ class Run:
 
     def _decoded(self, entry: FrameEntry) -> Result:
         number = entry.number
-        if entry.result is not None and not (self._decoding and entry.total is not None):
+        if entry.result is not None and not (self._decoder.overrides and entry.total is not None):
             return self.recording.result(number)
         return self.decode(self.raw(number))
 
     def decode(self, frame: Frame) -> Result:
         """Decode one of this run's raw frames."""
-        result = self._decode(frame.intensities, frame.number, 1, None)
+        result = self._decoder.decode(frame.intensities, self.setup(frame.number))
         if Flag.LOST_SYNC in frame.flags:
             return replace(result, warnings=(OUT_OF_STEP, *result.warnings))
         return result
 
     def method(self, number: int, decoder: str | None = None) -> dict[str, Any] | None:
         """The `[method]` table that decodes a frame, if it was encoded and one is known."""
-        conditions, table = FrameSetup.of(self.header, number), self.header.method
-        if not conditions.is_sample:
-            return None
-        if conditions.sequence_name != FrameSetup.typical(self.header).sequence_name:
-            table = conditions.method
-        changes = self._decoding | ({"decoder": decoder} if decoder else {})
-        if table is None:
-            return {"name": "hadamard"} | changes if "sequence" in changes else None
-        if "sequence" not in table:
-            # Such a method is linear, if it encodes anything, and has nothing to choose.
-            if changes and changes != {"decoder": "inverse"}:
-                raise InputError(
-                    f"{self.path} was acquired by the method '{table.get('name')}', "
-                    f"which has no choice of {' or '.join(changes)}"
-                )
-            return table
-        if "sequence" in changes and not np.array_equal(
-            parse_sequence(changes["sequence"]), parse_sequence(table["sequence"])
-        ):
-            table = table | {"weights": None}  # they belong to the other sequence's packets
-        return table | changes
+        return self._decoder.method_table(self.setup(number), decoder)
 
     def left_out(self) -> dict[int, str]:
         """The frames that sums leave out unless they are asked for, each with the reason."""
         entries = self.entries
-        kinds = {n: FrameSetup.of(self.header, n).kind for n in entries}
+        kinds = {n: self.setup(n).kind for n in entries}
         reasons = {n: f"{kind} frame" for n, kind in kinds.items() if kind != "MS1"}
         if len(reasons) == len(kinds):
             reasons = {}
@@ -173,41 +159,69 @@ class Run:
 
     def raw_sum(self, frames: Iterable[int] | None = None) -> Intensities:
         """The sum of raw frames: those given, or all but `left_out()`."""
-        total = RunningSum()
-        for number in self.track(self.summable(frames)[0]):
-            total.add(self.raw(number).intensities)
-        return total.total()
-
-    def decoded_sum(self, frames: Iterable[int] | None = None) -> Result:
-        """The sum of frames that were each decoded alone. `result()` finds weaker ions."""
-        numbers, warnings = self.summable(frames)
-        total, totals = RunningSum(), ResultTotals()
-        for number in self.track(numbers):
-            result = self._decoded(self._known[number])  # as listed just now, not once a frame
-            total.add(result.intensities)
-            totals.add(number, result)
-        warnings += totals.warnings
-        return Result(
-            total.total(),
-            totals.decoder,
-            totals.unassigned,
-            totals.weights,
-            tuple(warnings),
-            totals.noise_model,
-            totals.ion_intensity,
-            tuple(totals.ambiguities),
-        )
+        numbers = self.summable(frames)[0]
+        first, total, done = self.setup(numbers[0]), RunningSum(), 0
+        terms = [(number, self._known[number].total) for number in numbers]
+        # The last sum is kept, so that the sum of a growing run reads only its new frames.
+        if self._last_sum and self._last_sum[0] == terms[: len(self._last_sum[0])]:
+            done = len(self._last_sum[0])
+            total.add(self._last_sum[1])
+        for number in self.track(numbers[done:]):
+            total.add(first.aligned(self.raw(number).intensities, self.setup(number)))
+        self._last_sum = terms, total.total()
+        return self._last_sum[1].copy()
 
     def result(self, decoder: str | None = None, frames: Iterable[int] | None = None) -> Result:
-        """The decoded sum of the raw frames, or `decoded_sum()` where there are no raw ones."""
-        chosen = None if frames is None else list(frames)
-        numbers, warnings = self.summable(chosen)
+        """The decoded sum. Raw frames are added first, so that weak ions add up and stand out."""
+        numbers, warnings = self.summable(frames)
         if all(self._known[number].total is not None for number in numbers):
-            result = self._decode(self.raw_sum(numbers), numbers[0], len(numbers), decoder)
-            return replace(result, warnings=(*warnings, *result.warnings))
-        if decoder or self._decoding:
+            result = self._decoder.decode(
+                self.raw_sum(numbers),
+                self._common_setup(numbers),
+                frames=len(numbers),
+                decoder=decoder,
+            )
+        elif decoder or self._decoder.overrides:
             raise InputError(f"{self.path} is already demultiplexed, and holds no raw frames")
-        return self.decoded_sum(chosen)
+        else:
+            result = self._sum_of_results(numbers)
+        return replace(result, warnings=(*warnings, *result.warnings))
+
+    def decoded_sum(self, frames: Iterable[int] | None = None) -> Result:
+        """The same as `result(frames=frames)`."""
+        return self.result(None, frames)
+
+    def peaks(self, frames: Iterable[int] | None = None, **options: Any) -> "list[Peak]":
+        """The peak list of `result()`, as `acqd peaks` gives it."""
+        from acqd.runs.peaks import run_peaks
+
+        return run_peaks(self, frames, **options)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        frames: Iterable[int] | None = None,
+        whole: bool = False,
+    ) -> "Figure":
+        """The picture that `acqd plot` draws, which a notebook shows. With `path`, also saved."""
+        from acqd.view.picture import draw
+        from acqd.view.scene import summed_scene
+
+        figure = draw(summed_scene(self, frames), self.path.name, whole)
+        if path is not None:
+            figure.savefig(path)
+        figure._repr_png_ = partial(_as_png, figure)  # type: ignore[attr-defined]
+        return figure
+
+    def to_xarray(
+        self, frames: Iterable[int] | None = None, *, drift_ms: Window = None, mz: Window = None
+    ) -> "xarray.DataArray":
+        """`result()` as a dense array with labelled axes, whole or within (low, high) windows."""
+        chosen = None if frames is None else list(frames)
+        axes = self.frame_axes(self.summable(chosen)[0][0])
+        header = self.header.model_copy(update={"axes": axes})
+        return spectra.to_xarray(self.result(None, chosen), header, drift_ms, mz)
 
     def trace(
         self, mz: float | None = None, width: float = 0.5, of: "Intensities | None" = None
@@ -221,11 +235,6 @@ class Run:
             intensities = intensities[:, np.flatnonzero(near)]
         return np.asarray(intensities if intensities.ndim == 1 else intensities.sum(axis=1))
 
-    def _entry(self, number: int) -> FrameEntry:
-        if entry := self.entries.get(number):
-            return entry
-        raise InputError(f"{self.path} holds no frame {number}")
-
     def summable(self, frames: Iterable[int] | None = None) -> tuple[list[int], list[str]]:
         """The frames that a sum takes, and warnings about them. Unlike frames are refused."""
         entries = self.entries
@@ -234,21 +243,54 @@ class Run:
         warnings = left_out_warnings(left_out)
         if not numbers:
             raise InputError("; ".join([f"{self.path} holds no frames to add up", *warnings]))
-        first = FrameSetup.of(self.header, numbers[0])
+        first = self.setup(numbers[0])
         for number in numbers:
             if number not in entries:
                 raise InputError(f"{self.path} holds no frame {number}")
-            if difference := first.difference(FrameSetup.of(self.header, number)):
+            if difference := first.difference(self.setup(number)):
                 raise InputError(
                     f"{self.path}: frames {numbers[0]} and {number} differ in {difference}, "
                     "so they cannot be added; choose frames that are alike"
                 )
-        return numbers, warnings + flag_warnings(entries[number] for number in numbers)
+        return numbers, self.recording.notes() + warnings + flag_warnings(
+            entries[number] for number in numbers
+        )
 
-    def _decode(self, raw: Intensities, number: int, terms: int, decoder: str | None) -> Result:
-        table, axes = self.method(number, decoder), self.frame_axes(number)
-        if table is None:
-            return Result(raw, "none", warnings=("not decoded: no sequence is known",))
-        if axes.clip_level is not None:
-            axes = axes.model_copy(update={"clip_level": axes.clip_level * terms})
-        return parse_method(table).decode(raw, axes)
+    def _entry(self, number: int) -> FrameEntry:
+        if entry := self.entries.get(number):
+            return entry
+        raise InputError(f"{self.path} holds no frame {number}")
+
+    def _common_setup(self, numbers: list[int]) -> FrameSetup:
+        """Frames of unequal length add up as they are, but cannot be decoded together."""
+        first = self.setup(numbers[0])
+        for number in numbers if self.method(numbers[0]) else []:
+            if self.setup(number).period_scans != first.period_scans:
+                raise InputError(
+                    f"{self.path}: frames {numbers[0]} and {number} differ in number of scans, "
+                    "so their sum cannot be decoded; choose frames that are alike"
+                )
+        return first
+
+    def _sum_of_results(self, numbers: list[int]) -> Result:
+        first, total, totals = self.setup(numbers[0]), RunningSum(), ResultTotals()
+        for number in self.track(numbers):
+            result = self._decoded(self._known[number])  # as listed just now, not once a frame
+            total.add(first.aligned(result.intensities, self.setup(number)))
+            totals.add(number, result)
+        return Result(
+            total.total(),
+            totals.decoder,
+            totals.unassigned,
+            totals.weights,
+            tuple(totals.warnings),
+            totals.noise_model,
+            totals.ion_intensity,
+            tuple(totals.ambiguities),
+        )
+
+
+def _as_png(figure: "Figure") -> bytes:
+    """Jupyter asks for this. Without it, a figure shows only once pyplot has been used."""
+    figure.savefig(buffer := io.BytesIO(), format="png")
+    return buffer.getvalue()

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from acqd.errors import FileError, InputError
-from acqd.storage.acq.format import write_acq
-from acqd.storage.acq.reader import RunFile
+from acqd.storage.acq.format import AcqRecording, write_acq
 from acqd.storage.atomic import atomic_output, check_writable
 from acqd.storage.mzml import write_mzml
 from acqd.storage.recording import OutputFrame, Recording, RunMetadata, Writer
-from acqd.storage.text.traces import TraceFile
+from acqd.storage.tdms import read_tdms
+from acqd.storage.text.reader import read_text_trace
 from acqd.storage.text.writer import write_csv
 from acqd.storage.uimf.reader import UimfFile
 from acqd.storage.uimf.writer import write_uimf
@@ -31,10 +31,10 @@ class Format:
     """For an output whose settings cannot be read back: finds the frame number in a line."""
 
 
-ACQ = Format((".acq",), RunFile, write_acq, holds_raw_and_decoded=True)
+ACQ = Format((".acq",), AcqRecording, write_acq, holds_raw_and_decoded=True)
 CSV = Format(
     (".csv", ".tsv", ".txt"),
-    TraceFile,
+    read_text_trace,
     write_csv,
     has_columns=True,
     frame_line=re.compile(rb"(\d+),"),
@@ -43,6 +43,8 @@ FORMATS = (
     ACQ,
     Format((".uimf",), UimfFile, write_uimf),
     CSV,
+    Format((".lvm",), read_text_trace, has_columns=True),
+    Format((".tdms",), read_tdms, has_columns=True),
     Format((".mzML",), None, write_mzml, frame_line=re.compile(rb'\s*<spectrum .*id="frame=(\d+)')),
 )
 

@@ -17,7 +17,7 @@ from acqd.storage.acq.reader import Event, FrameEntry
 class Recording(Protocol):
     """A file that is open for reading. Whatever is wrong with it raises `FileError`.
 
-    `RunFile` is one. The defaults are for formats that do not record how the run went.
+    The defaults are for formats that do not record how the run went.
     """
 
     path: Path
@@ -44,6 +44,10 @@ class Recording(Protocol):
     def programs(self) -> list[Program]:
         return []
 
+    def notes(self) -> list[str]:
+        """What the reader chose or assumed, which the user should know."""
+        return []
+
     def close(self) -> None:
         return None
 
@@ -58,6 +62,8 @@ class RunMetadata(Settings):
     events: list[Event] = Field(default_factory=list)
     failures: dict[int, str] = Field(default_factory=dict, exclude=True)
     programs: list[InstanceOf[Program]] = Field(default_factory=list, exclude=True)
+    source: Path | None = Field(None, exclude=True)
+    """The file that is being converted, from which a writer of the same format may copy more."""
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,8 @@ def test_the_result_decodes_the_sum_so_that_single_ions_add_up(tmp_path):
     parts = [np.where(np.arange(60)[:, None] // 4 == n, whole, 0) for n in range(15)]
     path = write_run(tmp_path / "weak.acq", [record(n, part) for n, part in enumerate(parts, 1)])
     with open_run(path) as run:
-        assert run.result().intensities[45, 300] == pytest.approx(96)
-        assert run.decoded_sum().intensities[45, 300] < 48
+        for total in (run.result(), run.decoded_sum()):
+            assert total.intensities[45, 300] == pytest.approx(96)
 
 
 def test_frames_that_lost_sync_stay_out_of_sums_unless_asked_for(tmp_path):

@@ -16,7 +16,7 @@ from acqd.errors import AcqdError, FileError
 from acqd.offline.convert import Conversion, demux, export
 from acqd.offline.info import describe
 from acqd.offline.printout import info_fields
-from acqd.storage.text.traces import read_sequence
+from acqd.storage.text.sequences import read_sequence
 from acqd.storage.uimf import blobs, lzf
 from tests.recordings import BITS, encoded, record, spectrum, write_run
 from tests.storage.uimf import pnnl

@@ -1,4 +1,4 @@
-"""`acqd info`, `demux` and `export`."""
+"""`acqd info`, `demux`, `export` and `spectrum`."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from acqd.cli.options import AsJson, Decoder, Force, Frames, InputFile, Sequence, Weights
+from acqd.cli.options import AsJson, Column, Decoder, Force, Frames, InputFile, Sequence, Weights
 from acqd.errors import AcqdError
 
 if TYPE_CHECKING:
@@ -16,9 +16,24 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+
+class Sign(StrEnum):
+    POSITIVE = "positive"
+    NEGATIVE = "negative"
+
+
+class Axis(StrEnum):
+    DRIFT = "drift"
+    MZ = "mz"
+
+
 Sum = Annotated[
     bool,
     typer.Option("--sum", help="Write a CSV file of the frames' sum. Traces are always summed."),
+]
+Polarity = Annotated[
+    Sign | None,
+    typer.Option(help="Of the ions, for an input that does not record it. By default positive."),
 ]
 
 
@@ -33,6 +48,7 @@ class Format(StrEnum):
 def info(
     file: InputFile,
     as_json: AsJson = False,
+    column: Column = None,
 ) -> None:
     """Show what a file holds, and how its run went."""
     from acqd.cli import console
@@ -40,7 +56,7 @@ def info(
     from acqd.offline.printout import info_fields
     from acqd.runs import open_run
 
-    with open_run(file) as run:
+    with open_run(file, column=column) as run:
         facts = describe(run)
     if as_json:
         console.print_json(facts)
@@ -53,7 +69,7 @@ def info(
 @app.command()
 def demux(
     inputs: Annotated[
-        list[Path], typer.Argument(metavar="INPUT...", help=".acq, UIMF or CSV files, or folders.")
+        list[Path], typer.Argument(metavar="INPUT...", help="Recordings, or folders of them.")
     ],
     output: Annotated[
         Path,
@@ -66,6 +82,8 @@ def demux(
     weights: Weights = None,
     frames: Frames = None,
     sums: Sum = False,
+    column: Column = None,
+    polarity: Polarity = None,
     to: Annotated[
         Format | None,
         typer.Option(
@@ -92,6 +110,7 @@ def demux(
     job = convert.Conversion(
         inputs[0], output, force, options.frames_option(frames), decoding, sums
     )
+    job = replace(job, column=column, polarity=None if polarity is None else polarity.value)
     if len(inputs) > 1 or inputs[0].is_dir() or output.is_dir() or to:
         _run_campaign(campaign.plan(inputs, job, to and f".{to}"), cores, scheduler)
     elif scheduler is not None:
@@ -104,7 +123,9 @@ def demux(
 
 @app.command()
 def export(
-    source: Annotated[Path, typer.Argument(metavar="INPUT", help="An .acq, UIMF or CSV file.")],
+    source: Annotated[
+        Path, typer.Argument(metavar="INPUT", help="An .acq, UIMF, CSV, LVM or TDMS file.")
+    ],
     output: Annotated[
         Path, typer.Option("--output", "-o", help="An .acq, .uimf, .csv or .mzML file.")
     ],
@@ -113,6 +134,8 @@ def export(
     ] = False,
     frames: Frames = None,
     sums: Sum = False,
+    column: Column = None,
+    polarity: Polarity = None,
     force: Force = False,
 ) -> None:
     """Convert a file to another format, without decoding it again."""
@@ -121,9 +144,51 @@ def export(
 
     pools.exit_on_sigterm()
     job = convert.Conversion(source, output, force, options.frames_option(frames), sums=sums)
+    job = replace(job, column=column, polarity=None if polarity is None else polarity.value)
     with frame_progress("exporting") as track:
         report = convert.export(job, raw, track)
     _print_report(job, report)
+
+
+@app.command()
+def spectrum(
+    file: InputFile,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .csv file.")],
+    axis: Annotated[Axis, typer.Option(help="A drift spectrum, or a mass spectrum.")] = Axis.DRIFT,
+    mz: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="Take only this range of m/z.")
+    ] = None,
+    drift_ms: Annotated[
+        str | None, typer.Option(metavar="LOW:HIGH", help="Take only these drift times.")
+    ] = None,
+    frames: Frames = None,
+    sequence: Sequence = None,
+    decoder: Decoder = None,
+    weights: Weights = None,
+    column: Column = None,
+    force: Force = False,
+) -> None:
+    """Write the drift or mass spectrum of the decoded sum, as two columns for a spreadsheet."""
+    from acqd.cli.console import warn
+    from acqd.cli.reading import reading
+    from acqd.offline.options import decoding_options, window_option
+    from acqd.offline.spectrum import write_spectrum
+
+    masses, times = window_option(mz, "--mz"), window_option(drift_ms, "--drift-ms")
+    decoding = decoding_options(sequence, decoder, weights)
+    with reading(file, frames, decoding, column) as (run, chosen):
+        warnings = write_spectrum(
+            run,
+            output,
+            of_masses=axis is Axis.MZ,
+            frames=chosen,
+            drift_ms=times,
+            mz=masses,
+            force=force,
+        )
+    for warning in warnings:
+        warn(warning)
+    print(output)
 
 
 def _print_report(job: "Conversion", report: "ConversionReport") -> None:

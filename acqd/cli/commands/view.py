@@ -9,6 +9,7 @@ import typer
 
 from acqd.cli.options import (
     DEFAULT_CONTROL,
+    Column,
     Control,
     DaemonKey,
     Decoder,
@@ -42,6 +43,7 @@ def view(
     read_only: Annotated[bool, typer.Option("--read-only", help="Offer no start or stop.")] = False,
     sequence: Sequence = None,
     decoder: Decoder = None,
+    column: Column = None,
     key: Key = None,
     daemon_key: DaemonKey = None,
 ) -> None:
@@ -61,7 +63,7 @@ def view(
         print(f"Showing {file or control} at {address} until Ctrl-C", flush=True)
 
     if file is not None:
-        open_file = partial(Run, file, decoding_options(sequence, decoder, None))
+        open_file = partial(Run, file, decoding_options(sequence, decoder, None), column)
         open_file().close()  # a bad file is an error here, not on the page
         serve(partial(StoredFeed, open_file), host, port, allow_host or (), announce)
     elif sequence or decoder:
@@ -84,6 +86,7 @@ def plot(
     ] = False,
     sequence: Sequence = None,
     decoder: Decoder = None,
+    column: Column = None,
     force: Force = False,
 ) -> None:
     """Draw the sum of a recording's frames as a PNG, raw beside decoded."""
@@ -92,7 +95,7 @@ def plot(
     from acqd.offline.options import decoding_options
     from acqd.view.picture import save_picture
 
-    with reading(file, frames, decoding_options(sequence, decoder, None)) as (run, chosen):
+    with reading(file, frames, decoding_options(sequence, decoder, None), column) as (run, chosen):
         output = output or file.with_suffix(".png")
         warnings = save_picture(run, output, frames=chosen, whole=whole, force=force)
     for warning in warnings:

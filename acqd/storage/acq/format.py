@@ -1,15 +1,20 @@
-"""Writes a whole `.acq` file at once, for `demux` and `export`."""
+"""The run file as one format among the others: read as a recording, and written all at once."""
 
 from collections.abc import Iterable
 from itertools import chain, islice
 from pathlib import Path
 
 from acqd.errors import InputError
+from acqd.storage.acq.reader import RunFile
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.storage.acq.writer import RunWriter
-from acqd.storage.recording import OutputFrame, RunMetadata
+from acqd.storage.recording import OutputFrame, Recording, RunMetadata
 
 _FRAMES_PER_COMMIT = 32
+
+
+class AcqRecording(RunFile, Recording):
+    """A run file, with the defaults that all recordings share."""
 
 
 def write_acq(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) -> list[str]:

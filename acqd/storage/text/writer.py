@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from acqd.header import Header
 from acqd.storage.recording import OutputFrame, RunMetadata
-from acqd.storage.text.traces import DECODED_SCAN
+from acqd.storage.traces import DECODED_SCAN
 from acqd.storage.uimf.frame_setup import FrameSetup
 
 _ROWS_PER_WRITE = 2**16

@@ -1,14 +1,14 @@
 """Reads either generation of parameter tables into one form, by name and in sound units."""
 
 import math
-import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
 from statistics import fmean
 from typing import Any, TypeAlias
 
 from acqd.storage.uimf import schema
+from acqd.storage.uimf.database import Database
 from acqd.storage.uimf.schema import Parameter
 
 Values: TypeAlias = dict[str, Any]
@@ -19,13 +19,13 @@ LARGEST = 1e39
 _TICKS_PER_MINUTE = 6e8
 
 
-def read_globals(db: sqlite3.Connection, tables: set[str]) -> Values:
+def read_globals(db: Database, tables: set[str]) -> Values:
     known = (*schema.GLOBAL_PARAMETERS, schema.ONE_BASED)
     found = {}
     if "global_params" in tables:
-        found = _modern(db.execute("SELECT 0, ParamID, ParamValue FROM Global_Params"), known)
+        found = _modern(db.scan("Global_Params", "0, ParamID, ParamValue"), known)
     if not found and "global_parameters" in tables:
-        found = _legacy(db.execute("SELECT 0, * FROM Global_Parameters LIMIT 1"), known)
+        found = _legacy(db, "Global_Parameters", "0", known)
     values = found.get(0, {})
     if values.get("InstrumentClass", 0) != 0:
         raise ValueError("its bins are in ppm of m/z, and acqd reads only time-of-flight bins")
@@ -34,24 +34,19 @@ def read_globals(db: sqlite3.Connection, tables: set[str]) -> Values:
     return values
 
 
-def read_frames(
-    db: sqlite3.Connection, tables: set[str], correction_ns: float
-) -> dict[int, Values]:
+def read_frames(db: Database, tables: set[str], correction_ns: float) -> dict[int, Values]:
     """By FrameNum, in order. The file's time correction is folded into each intercept."""
     known = (*schema.FRAME_PARAMETERS, schema.PRESSURE_UNITS)
     frames = {}
     if "frame_params" in tables:
-        frames = _modern(
-            db.execute("SELECT FrameNum, ParamID, ParamValue FROM Frame_Params"), known
-        )
+        frames = _modern(db.scan("Frame_Params", "FrameNum, ParamID, ParamValue"), known)
     if not frames and "frame_parameters" in tables:
-        frames = _legacy(db.execute("SELECT FrameNum, * FROM Frame_Parameters"), known)
+        frames = _legacy(db, "Frame_Parameters", "FrameNum", known)
         _guess_pressure_unit(list(frames.values()))
     frames = dict(sorted(frames.items()))
     ticks = [start for values in frames.values() if (start := values.get("StartTime", 0)) > 1e17]
-    for number, values in frames.items():
-        if values.get("Scans", 0) < 1:
-            raise ValueError(f"frame {number} does not say how many scans it has")
+    for values in frames.values():
+        values.setdefault("Scans", 0)
         if values.get("StartTime", 0) > 1e17:
             values["StartTime"] = (values["StartTime"] - ticks[0]) / _TICKS_PER_MINUTE
         if values.pop(schema.PRESSURE_UNITS.name, "").lower() in ("1", "1.0", "millitorr"):
@@ -75,22 +70,22 @@ def parse_date(text: str) -> datetime | None:
     return None
 
 
-def _modern(rows: sqlite3.Cursor, known: Sequence[Parameter]) -> dict[int, Values]:
+def _modern(rows: Iterable[Any], known: Sequence[Parameter]) -> dict[int, Values]:
     by_id = {parameter.id: parameter for parameter in known}
     found: dict[int, Values] = {}
-    for number, id, stored in rows:
+    for _, number, id, stored in rows:
         if id in by_id:
             _keep(found.setdefault(int(number), {}), by_id[id], stored)
     return found
 
 
-def _legacy(rows: sqlite3.Cursor, known: Sequence[Parameter]) -> dict[int, Values]:
+def _legacy(db: Database, table: str, key: str, known: Sequence[Parameter]) -> dict[int, Values]:
     by_column = {parameter.column.lower(): parameter for parameter in known if parameter.column}
     # Old files name the high-pressure funnel IFT.
-    columns = [by_column.get(name.lower().replace("ift", "hpf")) for name, *_ in rows.description]
+    columns = [by_column.get(name.lower().replace("ift", "hpf")) for name in db.columns(table)]
     found: dict[int, Values] = {}
-    for row in rows:
-        values = found[int(row[0])] = {}
+    for _, number, *row in db.scan(table, f"{key}, *"):
+        values = found[int(number)] = {}
         for parameter, stored in zip(columns, row, strict=True):
             if parameter:
                 _keep(values, parameter, stored)

@@ -57,6 +57,10 @@ FRAME_PARAMETERS = (
     Parameter(8, "MultiplexingEncodingSequence", "String", "IMFProfile"),
     *_alike(9, "Int32", "MPBitOrder TOFLosses"),
     *_alike(11, "Double", "AverageTOFLength CalibrationSlope CalibrationIntercept"),
+    *(
+        Parameter(id, f"MassCalibrationCoefficient{letter}2", "Double", f"{letter}2")
+        for id, letter in enumerate("abcdef", 14)
+    ),
     Parameter(20, "AmbientTemperature", "Single", "Temperature"),
     *_alike(21, "Single", _VOLTAGES),
     *_alike(40, "Single", " ".join([*PRESSURES, "ESIVoltage", "FloatVoltage"])),
@@ -115,5 +119,5 @@ CREATE TABLE Frame_Parameters (
 CREATE TABLE Acqd_Run (Account TEXT NOT NULL);
 CREATE TABLE Acqd_Frames (
     FrameNum INTEGER PRIMARY KEY, Number INTEGER NOT NULL, StartSeconds DOUBLE NOT NULL,
-    Flags INTEGER NOT NULL, Summary TEXT);
+    Flags INTEGER NOT NULL, Summary TEXT, Facts TEXT);
 """

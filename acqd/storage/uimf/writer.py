@@ -1,5 +1,7 @@
 """Writes UIMF with both generations of tables: PNNL reads one, and ProteoWizard the other."""
 
+import json
+import math
 import sqlite3
 from collections.abc import Iterable
 from contextlib import closing
@@ -16,10 +18,12 @@ from acqd.header import Axes, Header
 from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import OutputFrame, RunMetadata
 from acqd.storage.uimf import schema
-from acqd.storage.uimf.frame_setup import PNNL_SEQUENCES, FrameSetup
+from acqd.storage.uimf.frame_setup import PNNL_SEQUENCES, FrameSetup, first_scan
 from acqd.storage.uimf.parameters import DATE_FORMAT, Values
+from acqd.storage.uimf.tables import copy_other_tables
 
 _LARGEST_COUNT = 2**31 - 1
+_STANDARD_TORR = 4.0
 _UNUSED = {"TEXT": "", "BLOB": b""}
 
 
@@ -29,23 +33,27 @@ def write_uimf(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) 
         raise InputError(
             "UIMF holds drift scans of TOF bins, and this recording has none; write .csv or .acq"
         )
-    frames, most_scans, negative = 0, 0, 0.0
+    numbers: list[int] = []
+    most_scans, negative, warnings = 0, 0.0, []
     with closing(sqlite3.connect(path)) as db:
-        # The file is a draft until it is whole, so it needs no journal.
+        # The file is temporary until it is whole, so it needs no journal.
         db.executescript(f"PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; {schema.TABLES}")
-        for frames, item in enumerate(items, 1):
+        for item in items:
+            numbers.append(item.entry.number)
             intensities = csr_array(item.intensities)
             negative -= float(intensities.data[intensities.data < 0].sum())
             most_scans = max(most_scans, intensities.shape[0])
-            _add_frame(db, frames, header, item)
-        _add_globals(db, _global_values(header, frames, most_scans))
+            _add_frame(db, len(numbers), header, item)
+        _add_globals(db, _global_values(header, len(numbers), most_scans))
         # The parameters are in their own tables, from which they are read back.
         stored = metadata.model_dump_json(exclude={"header": {"uimf_parameters"}})
         db.execute("INSERT INTO Acqd_Run VALUES (?)", (stored,))
+        if metadata.source is not None and metadata.source.suffix.lower() == ".uimf":
+            warnings += copy_other_tables(metadata.source, db, numbers)
         db.commit()
     if negative >= 0.5:
-        return [f"UIMF holds no negative values: writing them as 0 adds {negative:,.0f} counts"]
-    return []
+        warnings.append(f"UIMF holds no negative values: writing 0 adds {negative:,.0f} counts")
+    return warnings
 
 
 def _add_frame(db: sqlite3.Connection, number: int, header: Header, item: OutputFrame) -> None:
@@ -56,17 +64,15 @@ def _add_frame(db: sqlite3.Connection, number: int, header: Header, item: Output
         raise InputError(f"frame {entry.number} has values above {_LARGEST_COUNT}, UIMF's limit")
     counts = csr_array(round_counts(item.intensities))
     counts.sum_duplicates()
-    conditions = FrameSetup.of(header, entry.number)
+    setup = FrameSetup.of(header, entry.number)
     rows = np.flatnonzero(np.diff(counts.indptr))
-    scans = (rows + conditions.first_scan).tolist()
+    scans = (rows + first_scan(setup.axes)).tolist()
     db.executemany(
         f"INSERT INTO Frame_Scans VALUES ({number}, ?, ?, ?, ?, ?, ?)",
-        zip(
-            scans, *_scan_figures(counts, rows, conditions.axes), encode_scans(counts), strict=True
-        ),
+        zip(scans, *_scan_figures(counts, rows, setup.axes), encode_scans(counts), strict=True),
     )
 
-    values = _frame_values(header, item) | {"Scans": counts.shape[0]}
+    values = _frame_values(header, item) | {"Scans": _declared_scans(setup, item, rows)}
     values |= {"ScanNumFirst": min(scans, default=0), "ScanNumLast": max(scans, default=0)}
     known = [parameter for parameter in schema.FRAME_PARAMETERS if parameter.name in values]
     db.executemany(
@@ -82,12 +88,18 @@ def _add_frame(db: sqlite3.Connection, number: int, header: Header, item: Output
 
     summary = None
     if result is not None:
-        figures = {
-            name: getattr(result, name) for name in ResultSummary.model_fields.keys() - {"total"}
-        }
-        summary = ResultSummary(total=float(counts.sum()), **figures).model_dump_json()
-    own = (number, entry.number, entry.start_s, int(entry.flags), summary)
-    db.execute("INSERT INTO Acqd_Frames VALUES (?, ?, ?, ?, ?)", own)
+        rounded = {"total": float(counts.sum())}
+        summary = ResultSummary.of(result).model_copy(update=rounded).model_dump_json()
+    facts = json.dumps(dict(entry.facts)) if entry.facts else None
+    own = (number, entry.number, entry.start_s, int(entry.flags), summary, facts)
+    db.execute("INSERT INTO Acqd_Frames VALUES (?, ?, ?, ?, ?, ?)", own)
+
+
+def _declared_scans(setup: FrameSetup, item: OutputFrame, rows: Any) -> int:
+    """PNNL's reader takes scans beyond this number for empty, so it covers all that are held."""
+    if setup.sequence_name and item.result is None:
+        return setup.period_scans  # which is needed to decode the frame
+    return max(min(setup.period_scans, item.intensities.shape[0]), int(rows.max(initial=0)) + 1)
 
 
 def _scan_figures(counts: Any, rows: Any, axes: Axes) -> list[list[Any]]:
@@ -119,8 +131,11 @@ def _frame_values(header: Header, item: OutputFrame) -> Values:
     else:
         values |= _sequence_values(header)
         if tube is not None:
-            # ProteoWizard rescales drift times by the other pressures, but not by this one.
             values["PressureFront"] = tube.pressure_torr
+            # PNNL's reader takes this one for the frame's pressure P, and ProteoWizard then
+            # multiplies drift times by 4 Torr / P. So it is written only where that is harmless.
+            if math.isclose(tube.pressure_torr, _STANDARD_TORR, rel_tol=1e-4):
+                values["PressureBack"] = tube.pressure_torr
             values["DriftTubeTemperature"] = round(tube.temperature_k - 273.15, 6)
     return values | {"Decoded": int(item.result is not None)}
 

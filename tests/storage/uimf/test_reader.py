@@ -174,7 +174,7 @@ def test_each_frame_is_decoded_by_its_own_sequence_and_calibrations_are_passed_o
         ("DELETE FROM Frame_Params", "no frames"),
         ("INSERT INTO Global_Params VALUES (15, '1')", "ppm"),
         ("UPDATE Global_Params SET ParamValue = 10 WHERE ParamID = 6", "past the file's last"),
-        ("UPDATE Frame_Params SET ParamValue = 30 WHERE ParamID = 7", "has 30 scans"),
+        ("UPDATE Frame_Scans SET ScanNum = -1 WHERE rowid = 3", "a scan -1"),
         ("UPDATE Frame_Params SET ParamValue = 2e9 WHERE ParamID = 7", "scans"),
         ("INSERT INTO Frame_Scans SELECT * FROM Frame_Scans", "twice"),
         ("UPDATE Frame_Scans SET Intensities = x'e0ff00'", "not valid LZF"),

@@ -48,8 +48,7 @@ def test_parameters_are_of_the_kinds_that_open(written):
     own = query(written, "SELECT ParamID, ParamValue, ParamDataType FROM V_Frame_Params")
     assert len(own) == query(written, "SELECT count(*) FROM Frame_Params")[0][0]
     assert 21 not in {id for id, *_ in shared}
-    # 41, 43 and 44 would make ProteoWizard rescale the drift times.
-    assert {id for id, *_ in own} <= set(range(1, 53)) - {41, 43, 44, 51}
+    assert {id for id, *_ in own} <= set(range(1, 53)) - {51}
     for _, value, kind in shared + own:
         assert re.fullmatch(r"-?\d+" if kind == "System.Int32" else ".*", value)
     for table in ("Global_Parameters", "Frame_Parameters", "Frame_Scans"):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from acqd import open_run
 from acqd.errors import FileError
 from acqd.storage.text import read_toml
-from acqd.storage.text.traces import read_sequence
+from acqd.storage.text.sequences import read_sequence
 
 VALUES = [0.5, 1250.25, -3.0, 7.125, 0.0, 44.5, 2.0]
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
@@ -101,7 +101,7 @@ def test_headings_in_any_code_page(saved, encoding):
         ("0,5\n1,9\n2,7\n6,1\n7,4\n", "rows are missing between 2 and 6"),
         ("0;5\n1;1.234\n2;7\n", "'1.234' is ambiguous"),
         ("0;5.5\n1;9,5\n2;7\n", "decimal mark"),
-        ("0,5,1\n1,9,8\n2,6,2\n", "2 of its 3 columns could be the signal"),
+        ("0,5,1\n1,9,8\n2,6,2\n", "columns 2, 3 could each be the signal.*--column"),
         ("0,5 mV\n1,9 mV\n2,7 mV\n", "no signal|no rows"),
         ("time_ms,intensity\n0,\n1,\n2,\n", "no signal"),
         ("scan,bin,intensity\n0,4,5\n0,9,2\n1,4,7\n", "reads only traces"),

@@ -1,0 +1,81 @@
+"""Settles which method decodes each frame of a recording, and applies it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from acqd.decoding import parse_sequence
+from acqd.errors import InputError
+from acqd.frame import Intensities, Result
+from acqd.methods import parse_method
+from acqd.storage.recording import Recording
+from acqd.storage.uimf.frame_setup import FrameSetup, never_multiplexed
+
+NOT_DECODED = "not decoded: no sequence is known"
+
+
+class FrameDecoder:
+    """`overrides` holds the keys of the recording's method that the user replaces."""
+
+    def __init__(self, recording: Recording, overrides: dict[str, Any]) -> None:
+        self._recording, self.overrides = recording, overrides
+
+    def method_table(self, setup: FrameSetup, decoder: str | None = None) -> dict[str, Any] | None:
+        """The `[method]` table that decodes a frame, if it was encoded and one is known."""
+        header = self._recording.header
+        if not setup.is_sample:
+            return None
+        is_typical = setup.sequence_name == FrameSetup.typical(header).sequence_name
+        table = header.method if is_typical else setup.method
+        changes = self.overrides | ({"decoder": decoder} if decoder else {})
+        if table is None:
+            return {"name": "hadamard"} | changes if "sequence" in changes else None
+        if "sequence" not in table:
+            # Such a method is linear, if it encodes anything, and has nothing to choose.
+            if changes and changes != {"decoder": "inverse"}:
+                raise InputError(
+                    f"{self._recording.path} was acquired by the method '{table.get('name')}', "
+                    f"which has no choice of {' or '.join(changes)}"
+                )
+            return table
+        if "sequence" in changes and not np.array_equal(
+            parse_sequence(changes["sequence"]), parse_sequence(table["sequence"])
+        ):
+            table = table | {"weights": None}  # they belong to the other sequence's packets
+        return table | changes
+
+    def decode(
+        self, raw: Intensities, setup: FrameSetup, *, frames: int = 1, decoder: str | None = None
+    ) -> Result:
+        """`raw` is the sum of so many `frames`."""
+        table, period = self.method_table(setup, decoder), setup.period_scans
+        if table is None:
+            is_plain = never_multiplexed(self._recording.header)
+            return Result(raw, "none", warnings=() if is_plain else (NOT_DECODED,))
+        clip_level = setup.axes.clip_level and setup.axes.clip_level * frames
+        axes = setup.axes.model_copy(update={"scans": period, "clip_level": clip_level})
+        if raw.shape[0] <= period:
+            return parse_method(table).decode(raw, axes)
+        result = parse_method(table).decode(raw[:period], axes)
+        if not (beyond := float(raw[period:].sum())):
+            return result
+        warning = f"{beyond:,.0f} counts lie beyond the {period} scans of a period: unassigned"
+        return replace(
+            result, unassigned=result.unassigned + beyond, warnings=(*result.warnings, warning)
+        )
+
+
+def parse_overrides(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys of a method as a config would hold them. None leaves a key as it is."""
+    overrides = {
+        key: value.tolist() if isinstance(value, np.ndarray) else value
+        for key, value in given.items()
+        if value is not None
+    }
+    if "sequence" in overrides:
+        bits = parse_sequence(overrides["sequence"])
+        if not isinstance(overrides["sequence"], str):
+            overrides["sequence"] = "".join(map(str, bits))
+    return overrides
