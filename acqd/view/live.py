@@ -33,7 +33,8 @@ _ENABLED_IN = {
 class LiveFeed:
     is_live = True
 
-    def __init__(self, watcher: Watcher, read_only: bool) -> None:
+    def __init__(self, watcher: Watcher, read_only: bool, is_locked: bool = False) -> None:
+        self._is_locked = is_locked
         self._watcher = watcher
         self._shown: list[Preview] = []
         self._scene: Scene | None = None
@@ -64,6 +65,8 @@ class LiveFeed:
             report = _daemon_report(status)
             if status["run"] and run and run.header.run_id == status["run"]["id"]:
                 report.facts |= header_facts(run.header)
+        if self._is_locked:
+            report.warnings.append("to use the controls, open the address that `acqd view` printed")
         if self._panel is not None:
             self._panel.follow(report.state)
             report.errors.insert(0, self._panel.refusal)

@@ -8,7 +8,7 @@ import signal
 import socket
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakSet
 
 from bokeh.document import Document
@@ -27,6 +27,7 @@ _LAST_MESSAGES_S = 2.0
 _PATHS = re.compile(r"/|/ws|/favicon\.ico|/static/js/[\w.-]+")
 _HEADERS = {
     "X-Frame-Options": "DENY",
+    "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
     "Cross-Origin-Resource-Policy": "same-origin",
     "Content-Security-Policy": (
@@ -36,28 +37,38 @@ _HEADERS = {
 }
 
 
+class Visit(NamedTuple):
+    """How a browser asked for the page."""
+
+    has_token: bool
+    """Whether its address held the token that the viewer printed."""
+    query: dict[str, list[str]]
+
+
 def serve(
-    make_feed: Callable[[], Feed],
+    make_feed: Callable[[Visit], Feed],
     host: str,
     port: int,
     other_names: Iterable[str],
     on_ready: Callable[[str], None],
+    with_token: bool = False,
 ) -> None:
-    """Until Ctrl-C or SIGTERM. `on_ready` gets the page's address."""
+    """Serve until Ctrl-C or SIGTERM. `on_ready` gets the page's address, with a token if asked."""
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
     # It warns of every message that was under way when a page was closed.
     logging.getLogger("bokeh.server.views.ws").setLevel(logging.ERROR)
     with suppress(KeyboardInterrupt):
-        asyncio.run(_serve(make_feed, host, port, list(other_names), on_ready))
+        asyncio.run(_serve(make_feed, host, port, list(other_names), on_ready, with_token))
 
 
 async def _serve(
-    make_feed: Callable[[], Feed],
+    make_feed: Callable[[Visit], Feed],
     host: str,
     port: int,
     other_names: list[str],
     on_ready: Callable[[str], None],
+    with_token: bool,
 ) -> None:
     for name in (host, *other_names):
         if not re.fullmatch(r"[A-Za-z\d.-]+(:\d+)?", name) or ":" in host:
@@ -76,16 +87,23 @@ async def _serve(
     addresses = [(name if ":" in name else f"{name}:{port}").lower() for name in names]
 
     pages: WeakSet[Page] = WeakSet()
+    token = secrets.token_urlsafe(24)
 
     def open_page(document: Document) -> None:
-        pages.add(Page(document, make_feed()))
+        session: Any = document.session_context
+        query = {
+            name: [value.decode(errors="replace") for value in values]
+            for name, values in session.request.arguments.items()
+        }
+        has_token = secrets.compare_digest(query.pop("token", [""])[0].encode(), token.encode())
+        pages.add(Page(document, make_feed(Visit(has_token, query))))
 
     application = _Guarded(open_page, addresses)
     http = HTTPServer(application)
     http.add_socket(listener)
     BaseServer(IOLoop.current(), application, http).start()
     try:
-        on_ready(f"http://{addresses[0]}/")
+        on_ready(f"http://{addresses[0]}/" + (f"?token={token}" if with_token else ""))
         await asyncio.Event().wait()
     finally:
         http.stop()

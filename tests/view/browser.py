@@ -48,7 +48,7 @@ def viewing(*arguments, port=0, env=None):
     with tempfile.TemporaryFile("w+") as log:
         options = {"stdout": subprocess.PIPE, "stderr": log, "text": True, "env": env}
         with running("view", "--port", port, *arguments, **options) as process:
-            if found := re.search(r"http://\S+:(\d+)/", process.stdout.readline()):
+            if found := re.search(r"http://\S+:(\d+)/\S*", process.stdout.readline()):
                 yield Viewer(found[0], int(found[1]), process)
         log.seek(0)
         complaints = [line for line in log if not re.match("403 |.*invalid signature", line)]

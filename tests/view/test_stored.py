@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 
 from acqd.cli import app
 from acqd.errors import AcqdError
+from acqd.view.server import Visit
 from tests.view.browser import viewing
 from tests.view.truth import IONS, MARKUP
 
@@ -146,8 +147,10 @@ def test_bad_arguments_are_named_before_anything_is_served(stored_run, tmp_path)
     [([], True), (["--read-only"], False), (["--host", "0.0.0.0"], False)],
 )
 def test_a_page_beyond_loopback_has_no_buttons(monkeypatch, tmp_path, options, has_buttons):
-    feeds = []
-    monkeypatch.setattr("acqd.view.server.serve", lambda make_feed, *_: feeds.append(make_feed()))
+    feeds, visit = [], Visit(has_token=True, query={})
+    monkeypatch.setattr(
+        "acqd.view.server.serve", lambda make_feed, *_: feeds.append(make_feed(visit))
+    )
     arguments = ["view", "--control", "ipc://nobody", *options]
     monkeypatch.chdir(tmp_path)
     CliRunner().invoke(app, arguments, catch_exceptions=False)

@@ -55,7 +55,7 @@ def view(
     from acqd.protocol.endpoints import is_loopback
     from acqd.runs import Run
     from acqd.view.live import LiveFeed
-    from acqd.view.server import serve
+    from acqd.view.server import Visit, serve
     from acqd.view.stored import StoredFeed
     from acqd.view.watcher import Watcher
 
@@ -65,13 +65,20 @@ def view(
     if file is not None:
         open_file = partial(Run, file, decoding_options(sequence, decoder, None), column)
         open_file().close()  # a bad file is an error here, not on the page
-        serve(partial(StoredFeed, open_file), host, port, allow_host or (), announce)
+        serve(lambda visit: StoredFeed(open_file), host, port, allow_host or (), announce)
     elif sequence or decoder:
         raise InputError("--sequence and --decoder are for a file; a daemon decodes by its config")
     else:
         with Watcher(partial(Client, control, key=key, daemon_key=daemon_key)) as watcher:
-            feed = partial(LiveFeed, watcher, read_only or not is_loopback(host))
-            serve(feed, host, port, allow_host or (), announce)
+            has_controls = not read_only and is_loopback(host)
+
+            def feed(visit: Visit) -> LiveFeed:
+                is_locked = has_controls and not visit.has_token
+                return LiveFeed(
+                    watcher, read_only=is_locked or not has_controls, is_locked=is_locked
+                )
+
+            serve(feed, host, port, allow_host or (), announce, has_controls)
 
 
 @app.command()
