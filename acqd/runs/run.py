@@ -2,6 +2,7 @@
 
 import io
 import os
+import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.errors import InputError
+from acqd.errors import FileError, InputError
 from acqd.frame import OUT_OF_STEP, Flag, Frame, Intensities, Result, RunningSum
 from acqd.header import Axes, Header, Verdict
 from acqd.runs import spectra
@@ -20,6 +21,7 @@ from acqd.runs.spectra import Window
 from acqd.runs.totals import ResultTotals, flag_warnings, left_out_warnings
 from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.formats import open_recording
+from acqd.storage.recording import Follow, NotStartedError
 from acqd.storage.uimf.frame_setup import FrameSetup
 
 if TYPE_CHECKING:
@@ -46,11 +48,27 @@ def open_run(
     return Run(Path(path), {"sequence": sequence, "weights": weights}, column)
 
 
+def open_when_started(open_file: Callable[[], "Run"], timeout_s: float) -> "Run":
+    """Waits for a file that is to be followed to appear, and to get its first scans."""
+    deadline = time.monotonic() + timeout_s
+    while True:
+        try:
+            return open_file()
+        except NotStartedError as error:
+            if time.monotonic() > deadline:
+                raise FileError(f"{error}, after {timeout_s:g} s") from error
+        time.sleep(0.05)
+
+
 class Run:
     """Frames are read when they are asked for. `docs/python.md` has examples."""
 
     def __init__(
-        self, path: Path, decoding: Mapping[str, Any] = {}, column: str | int | None = None
+        self,
+        path: Path,
+        decoding: Mapping[str, Any] = {},
+        column: str | int | None = None,
+        follow: Follow | None = None,
     ) -> None:
         """`decoding` holds keys of the method to replace. None leaves a key as it is."""
         overrides = parse_overrides(decoding)
@@ -59,7 +77,7 @@ class Run:
         self._known: dict[int, FrameEntry] = {}
         self._settled = False
         self._last_sum: tuple[list[tuple[int, float | None]], Intensities] | None = None
-        self.recording = open_recording(path, column)
+        self.recording = open_recording(path, column, follow)
         self._decoder = FrameDecoder(self.recording, overrides)
 
     def close(self) -> None:
@@ -107,7 +125,7 @@ class Run:
         if not self._settled:
             ended = self.verdict is not None
             self._known = {entry.number: entry for entry in self.recording.entries()}
-            self._settled = ended
+            self._settled = ended and not self.recording.may_resume
         return self._known
 
     @property

@@ -76,7 +76,7 @@ def run_once(
     show: Callable[[RunStatus], object] = lambda status: None,
 ) -> RunProgress:
     """One run through a daemon in this process and workers in their own. Ctrl-C stops it."""
-    _check_output(path, force)
+    check_run_path(path, force)
     if "drain_timeout_s" not in options.limits.model_fields_set:
         # No daemon stays behind to decode what is left.
         limits = options.limits.model_copy(update={"drain_timeout_s": math.inf})
@@ -111,7 +111,7 @@ async def _keep_showing(progress: RunProgress, show: Callable[[RunStatus], objec
             await asyncio.sleep(_REFRESH_S)
 
 
-def _check_output(path: Path, force: bool) -> None:
+def check_run_path(path: Path, force: bool) -> None:
     if path.suffix.lower() != ".acq":
         raise FileError(f"{path}: a run file ends in .acq; `acqd export` converts it afterwards")
     check_writable(path, force)

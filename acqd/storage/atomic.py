@@ -10,6 +10,7 @@ import filelock
 
 from acqd.errors import FileError
 from acqd.storage.acq.reader import writer_lock
+from acqd.storage.disk import rename_durably
 
 _SQLITE_LOGS = ("-wal", "-shm", "-journal")
 
@@ -30,11 +31,9 @@ def atomic_output(path: Path, force: bool) -> Iterator[Path]:
     try:
         with _locked(path) as temporary:
             yield temporary
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
             check_writable(path, force)
             _remove(path, *_SQLITE_LOGS)  # the old file's log must not be replayed into the new one
-            temporary.replace(path)
+            rename_durably(temporary, path)
     except filelock.Timeout:
         raise FileError(f"{path} is being written by another process") from None
     except (OSError, sqlite3.Error) as error:

@@ -9,10 +9,18 @@ from acqd.errors import FileError, InputError
 from acqd.storage.acq.format import AcqRecording, write_acq
 from acqd.storage.atomic import atomic_output, check_writable
 from acqd.storage.mzml import write_mzml
-from acqd.storage.recording import OutputFrame, Recording, RunMetadata, Writer
+from acqd.storage.recording import (
+    Follow,
+    NotStartedError,
+    OutputFrame,
+    Recording,
+    RunMetadata,
+    Writer,
+)
 from acqd.storage.tdms import read_tdms
 from acqd.storage.text.reader import read_text_trace
 from acqd.storage.text.writer import write_csv
+from acqd.storage.uimf.growing import GrowingUimf
 from acqd.storage.uimf.reader import UimfFile
 from acqd.storage.uimf.writer import write_uimf
 
@@ -24,6 +32,8 @@ class Format:
     read: Callable[..., Recording] | None = None
     """Takes the path and, if `has_columns`, the name or number of the signal's column."""
     write: Writer | None = None
+    follow: Callable[[Path, Follow], Recording] | None = None
+    """Reads a file that is still growing, where `read` does not do that by itself."""
     has_columns: bool = False
     holds_raw_and_decoded: bool = False
     """Whether a frame can be stored in both forms. If so, all frames must have one size."""
@@ -41,7 +51,7 @@ CSV = Format(
 )
 FORMATS = (
     ACQ,
-    Format((".uimf",), UimfFile, write_uimf),
+    Format((".uimf",), UimfFile, write_uimf, follow=GrowingUimf),
     CSV,
     Format((".lvm",), read_text_trace, has_columns=True),
     Format((".tdms",), read_tdms, has_columns=True),
@@ -52,20 +62,23 @@ READABLE = {suffix.lower(): f for f in FORMATS if f.read for suffix in f.suffixe
 WRITABLE = {f.suffixes[0].lower(): f for f in FORMATS if f.write}
 
 
-def open_recording(path: Path, column: str | int | None = None) -> Recording:
+def open_recording(
+    path: Path, column: str | int | None = None, follow: Follow | None = None
+) -> Recording:
     """`column` picks the signal in a file that has several."""
+    absent = FileError if follow is None else NotStartedError
     if not path.is_file():
-        raise FileError(f"{path} is a folder" if path.is_dir() else f"{path}: no such file")
+        raise FileError(f"{path} is a folder") if path.is_dir() else absent(f"{path}: no such file")
     found = READABLE.get(path.suffix.lower())
     if found is None or found.read is None:
         raise FileError(f"{path}: acqd reads files that end in {', '.join(READABLE)}")
     if path.stat().st_size == 0:
-        raise FileError(f"{path} is empty")
+        raise absent(f"{path} is empty")
     if found.has_columns:
         return found.read(path, column)
     if column is not None:
         raise InputError(f"{path} has no columns to choose from; leave out --column")
-    return found.read(path)
+    return found.follow(path, follow) if follow and found.follow else found.read(path)
 
 
 def output_format(path: Path) -> Format:

@@ -7,11 +7,29 @@ from typing import Protocol, TypeAlias
 
 from pydantic import Field, InstanceOf
 
+from acqd.errors import FileError
 from acqd.frame import Frame, Intensities, Result
 from acqd.hal import Program
 from acqd.header import Header, Verdict
 from acqd.settings import Settings
 from acqd.storage.acq.reader import Event, FrameEntry
+
+UIMF_FACT = "uimf_parameters"
+"""Among a frame's facts, in a run whose header was written before that frame was known."""
+
+
+class NotStartedError(FileError):
+    """The file that is to be followed has no frames yet."""
+
+
+@dataclass(frozen=True)
+class Follow:
+    """How to read a file that another program may still be writing."""
+
+    idle_s: float
+    """It counts as finished once it has not changed for this long."""
+    counts_age: bool = False
+    """Whether the time that it was unchanged before it was opened counts too."""
 
 
 class Recording(Protocol):
@@ -22,6 +40,8 @@ class Recording(Protocol):
 
     path: Path
     header: Header
+    may_resume: bool = False
+    """Whether frames may still be added after it has seemed finished."""
 
     def entries(self) -> list[FrameEntry]: ...
 

@@ -1,5 +1,6 @@
 """Commands that make one run, through a daemon of their own."""
 
+import sys
 from collections.abc import Callable
 from datetime import datetime
 from functools import partial
@@ -22,6 +23,7 @@ Output = Annotated[
 ]
 
 _DEMO_FRAMES = 24
+_IDLE_S = 60.0
 
 
 @app.command()
@@ -70,6 +72,15 @@ def replay(
     source: Annotated[Path, typer.Argument(metavar="FILE", help="An .acq or encoded UIMF file.")],
     output: Output = None,
     paced: Annotated[bool, typer.Option("--paced", help="Take as long as the recording.")] = False,
+    follow: Annotated[
+        bool, typer.Option("--follow", help="Keep decoding a file that is still being written.")
+    ] = False,
+    idle_s: Annotated[
+        float | None,
+        typer.Option(
+            help=f"With --follow: end after this long without a change (default {_IDLE_S:g})."
+        ),
+    ] = None,
     sequence: Annotated[str | None, typer.Option(help="In place of the file's own.")] = None,
     assignments: Overrides = None,
     workers: Workers = 1,
@@ -77,7 +88,9 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Play a recording through the whole pipeline."""
-    from acqd.acquisition.replay import Replay
+    from acqd.acquisition.replay import FollowingReplay, Replay
+    from acqd.cli.console import warn
+    from acqd.service.main import check_run_path
     from acqd.service.options import split_assignments
 
     limits, overrides = split_assignments(assignments)
@@ -85,10 +98,23 @@ def replay(
         raise InputError(f"{', '.join(overrides)}: a replay takes only service.* settings")
     if output and output.exists() and source.exists() and output.samefile(source):
         raise InputError(f"{output} is the input itself; choose another output")
-    with Replay(source, sequence) as checked:
-        frames = len(checked.numbers)
-    make_source = partial(Replay, source, sequence, paced)
-    _run(make_source, output or _timed_name("replay"), frames, workers, limits, force, as_json)
+    if paced and follow:
+        raise InputError("choose one of --paced and --follow")
+    if idle_s is not None and not (follow and idle_s > 0):
+        raise InputError("--idle-s goes with --follow, and takes a time above 0")
+    check_run_path(output := output or _timed_name("replay"), force)  # before any waiting
+    if follow:
+        print(f"waiting for a whole frame in {source}", file=sys.stderr, flush=True)
+        played: Replay = FollowingReplay(source, sequence, idle_s or _IDLE_S)
+    else:
+        played = Replay(source, sequence, paced)
+    frames = None if follow else len(played.numbers)
+    try:
+        _run(lambda: played, output, frames, workers, limits, force, as_json)
+    finally:
+        played.close()
+        for warning in played.left_out:
+            warn(warning)
 
 
 def _timed_name(stem: str) -> Path:

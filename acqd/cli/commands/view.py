@@ -50,10 +50,10 @@ def view(
     """Serve a page that shows the daemon live, or a stored run."""
     if find_spec("bokeh") is None:
         raise MissingExtraError("acqd view", "view")
+    from acqd.cli.reading import following
     from acqd.client import Client
     from acqd.offline.options import decoding_options
     from acqd.protocol.endpoints import is_loopback
-    from acqd.runs import Run
     from acqd.view.live import LiveFeed
     from acqd.view.server import Visit, serve
     from acqd.view.stored import StoredFeed
@@ -63,8 +63,7 @@ def view(
         print(f"Showing {file or control} at {address} until Ctrl-C", flush=True)
 
     if file is not None:
-        open_file = partial(Run, file, decoding_options(sequence, decoder, None), column)
-        open_file().close()  # a bad file is an error here, not on the page
+        open_file = following(file, decoding_options(sequence, decoder, None), column)
         serve(lambda visit: StoredFeed(open_file), host, port, allow_host or (), announce)
     elif sequence or decoder:
         raise InputError("--sequence and --decoder are for a file; a daemon decodes by its config")

@@ -4,17 +4,31 @@ from collections.abc import Iterable
 from itertools import chain, islice
 from pathlib import Path
 
-from acqd.errors import InputError
-from acqd.storage.acq.reader import RunFile
+from acqd.errors import FileError, InputError
+from acqd.header import Header
+from acqd.storage.acq.reader import FrameEntry, RunFile
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.storage.acq.writer import RunWriter
-from acqd.storage.recording import OutputFrame, Recording, RunMetadata
+from acqd.storage.recording import UIMF_FACT, OutputFrame, Recording, RunMetadata
 
 _FRAMES_PER_COMMIT = 32
 
 
 class AcqRecording(RunFile, Recording):
     """A run file, with the defaults that all recordings share."""
+
+    def entries(self) -> list[FrameEntry]:
+        entries = super().entries()
+        if known := self.header.uimf_parameters:
+            later = {e.number: e.facts[UIMF_FACT] for e in entries if UIMF_FACT in e.facts}
+            if not later.keys() <= known.keys():
+                try:
+                    self.header = Header.parse(
+                        dict(self.header) | {"uimf_parameters": known | later}
+                    )
+                except InputError as error:
+                    raise FileError(f"{self.path} is damaged: {error}") from None
+        return entries
 
 
 def write_acq(path: Path, metadata: RunMetadata, items: Iterable[OutputFrame]) -> list[str]:

@@ -18,9 +18,9 @@ MAX_CELL_BYTES = 2**26
 
 _HEADER = struct.Struct(">16xHB5xII60xI")
 """Page size, journal format (2 for WAL), change counter, pages, and the counter they date from."""
-_PATIENCE_S = 10.0
+_PATIENCE_S = 30.0
 _COMMIT_S = 1.0
-"""A file that has not been touched for this long is not in the middle of a commit."""
+"""A file with no journal that has not been touched for this long is not being committed."""
 _RETRY_S = 0.002
 
 
@@ -40,6 +40,7 @@ class Database:
         self._path = path.absolute()
         self._db: sqlite3.Connection | None = None
         self._connected: State | None = None
+        self._failed: State | None = None
         # Kept open: on POSIX, closing any descriptor of a file drops SQLite's locks on it.
         self._file = path.open("rb", buffering=0)
 
@@ -108,7 +109,7 @@ class Database:
                 self._connect(before, "mode=ro")
             assert self._db is not None
             return self._db.execute(query, values).fetchall()
-        if _is_committing(before):
+        if self._is_committing(before):
             return None
         try:
             if before != self._connected:  # an immutable connection keeps stale pages
@@ -116,13 +117,21 @@ class Database:
             assert self._db is not None
             rows = self._db.execute(query, values).fetchall()
         except sqlite3.DatabaseError:
-            if self.state() == before and not (_is_fresh(before) and self._has_journal()):
+            # Damage is reported only if it is seen twice in a file that has not changed.
+            is_again, self._failed, self._connected = self._failed == before, before, None
+            if is_again and self.state() == before:
                 raise
             return None
         return rows if self.state() == before else None
 
-    def _has_journal(self) -> bool:
-        return Path(f"{self._path}-journal").exists()
+    def _is_committing(self, state: State) -> bool:
+        """While pages are being added, the file's size differs from the one in its header."""
+        page_bytes, _, counter, pages, counted_at = _HEADER.unpack(state.header)
+        declared = pages * (2**16 if page_bytes == 1 else page_bytes)
+        if declared == state.size or counter != counted_at or not state.header.startswith(b"SQL"):
+            return False
+        is_fresh = abs(time.time() - state.modified_ns / 1e9) < _COMMIT_S
+        return is_fresh or Path(f"{self._path}-journal").exists()
 
     def _connect(self, state: State, options: str) -> None:
         if self._db is not None:
@@ -141,18 +150,10 @@ def _is_wal(state: State) -> bool:
     return bool(_HEADER.unpack(state.header)[1] == 2)
 
 
-def _is_fresh(state: State) -> bool:
-    return abs(time.time() - state.modified_ns / 1e9) < _COMMIT_S
-
-
-def _is_committing(state: State) -> bool:
-    """A commit writes the header, with the new number of pages, first, and the new pages last."""
-    page_bytes, _, counter, pages, counted_at = _HEADER.unpack(state.header)
-    declared = pages * (2**16 if page_bytes == 1 else page_bytes)
-    return bool(counter == counted_at and declared > state.size and _is_fresh(state))
-
-
 def _wait(deadline: float) -> None:
     if time.monotonic() > deadline:
-        raise ValueError(f"its writer has not paused for {_PATIENCE_S:g} s, so it cannot be read")
+        raise ValueError(
+            f"it has been in the middle of a write for {_PATIENCE_S:g} s; "
+            "if its writer has crashed, open it once with sqlite3, which undoes that write"
+        )
     time.sleep(_RETRY_S)

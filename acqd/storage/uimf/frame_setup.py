@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -19,6 +20,10 @@ SCANS_HELD = "ScansHeld"
 """acqd's own frame parameter, for a frame that holds more scans than it declares."""
 
 _KINDS = {1: "MS1", 2: "MS2", 3: "calibration", 4: "prescan"}
+_USED = (
+    *("MultiplexingEncodingSequence", "FrameType", "Decoded", "Scans", SCANS_HELD),
+    *("AverageTOFLength", "CalibrationSlope", "CalibrationIntercept"),
+)
 _PERIOD_TOLERANCE = 1e-3
 """Software measures the scan period for each frame. This much is well within a peak's width."""
 _CALIBRATION_TOLERANCE = 1e-3
@@ -47,21 +52,7 @@ class FrameSetup:
 
     @classmethod
     def from_parameters(cls, shared: Axes, values: dict[str, Any]) -> "FrameSetup":
-        name = PureWindowsPath(str(values.get("MultiplexingEncodingSequence", ""))).name
-        name = "" if "continuous" in name.lower() else name
-        kind = _KINDS.get(values.get("FrameType", 1), "unknown")
-        scans = values.get(SCANS_HELD, values.get("Scans", shared.scans))
-        if kind in ("MS1", "MS2") and (not name or values.get("Decoded") == 1):
-            scans = max(scans, shared.scans)  # padded with empty scans, so that frames add up
-        axes: dict[str, Any] = {
-            "scans": scans,
-            "scan_us": positive(values.get("AverageTOFLength", 0) / 1e3),
-            "mz_slope_per_us": positive(values.get("CalibrationSlope", 0)),
-            "mz_intercept_us": values.get("CalibrationIntercept", 0),
-        }
-        if first_scan(shared):
-            axes["drift_zero_us"] = -(axes["scan_us"] or 0.0)
-        return cls(Axes.parse({**dict(shared), **axes}), values.get("Scans", scans), kind, name)
+        return _setup(shared, tuple((name, values[name]) for name in _USED if name in values))
 
     @property
     def is_sample(self) -> bool:
@@ -137,3 +128,24 @@ def never_multiplexed(header: Header) -> bool:
 def positive(value: float) -> float | None:
     """UIMF writes 0 for a value that is not known."""
     return value if value > 0 else None
+
+
+@lru_cache(maxsize=2**14)
+def _setup(shared: Axes, parameters: tuple[tuple[str, Any], ...]) -> FrameSetup:
+    """Cached, because a long run asks for the same one many times for every frame."""
+    values = dict(parameters)
+    name = PureWindowsPath(str(values.get("MultiplexingEncodingSequence", ""))).name
+    name = "" if "continuous" in name.lower() else name
+    kind = _KINDS.get(values.get("FrameType", 1), "unknown")
+    scans = values.get(SCANS_HELD, values.get("Scans", shared.scans))
+    if kind in ("MS1", "MS2") and (not name or values.get("Decoded") == 1):
+        scans = max(scans, shared.scans)  # padded with empty scans, so that frames add up
+    axes: dict[str, Any] = {
+        "scans": scans,
+        "scan_us": positive(values.get("AverageTOFLength", 0) / 1e3),
+        "mz_slope_per_us": positive(values.get("CalibrationSlope", 0)),
+        "mz_intercept_us": values.get("CalibrationIntercept", 0),
+    }
+    if first_scan(shared):
+        axes["drift_zero_us"] = -(axes["scan_us"] or 0.0)
+    return FrameSetup(Axes.parse({**dict(shared), **axes}), values.get("Scans", scans), kind, name)

@@ -34,14 +34,16 @@ def read_globals(db: Database, tables: set[str]) -> Values:
     return values
 
 
-def read_frames(db: Database, tables: set[str], correction_ns: float) -> dict[int, Values]:
+def read_frames(
+    db: Database, tables: set[str], correction_ns: float, where: str = "1"
+) -> dict[int, Values]:
     """By FrameNum, in order. The file's time correction is folded into each intercept."""
     known = (*schema.FRAME_PARAMETERS, schema.PRESSURE_UNITS)
     frames = {}
     if "frame_params" in tables:
-        frames = _modern(db.scan("Frame_Params", "FrameNum, ParamID, ParamValue"), known)
+        frames = _modern(db.scan("Frame_Params", "FrameNum, ParamID, ParamValue", where), known)
     if not frames and "frame_parameters" in tables:
-        frames = _legacy(db, "Frame_Parameters", "FrameNum", known)
+        frames = _legacy(db, "Frame_Parameters", "FrameNum", known, where)
         _guess_pressure_unit(list(frames.values()))
     frames = dict(sorted(frames.items()))
     ticks = [start for values in frames.values() if (start := values.get("StartTime", 0)) > 1e17]
@@ -79,12 +81,14 @@ def _modern(rows: Iterable[Any], known: Sequence[Parameter]) -> dict[int, Values
     return found
 
 
-def _legacy(db: Database, table: str, key: str, known: Sequence[Parameter]) -> dict[int, Values]:
+def _legacy(
+    db: Database, table: str, key: str, known: Sequence[Parameter], where: str = "1"
+) -> dict[int, Values]:
     by_column = {parameter.column.lower(): parameter for parameter in known if parameter.column}
     # Old files name the high-pressure funnel IFT.
     columns = [by_column.get(name.lower().replace("ift", "hpf")) for name in db.columns(table)]
     found: dict[int, Values] = {}
-    for _, number, *row in db.scan(table, f"{key}, *"):
+    for _, number, *row in db.scan(table, f"{key}, *", where):
         values = found[int(number)] = {}
         for parameter, stored in zip(columns, row, strict=True):
             if parameter:

@@ -85,8 +85,6 @@ class UimfFile(Recording):
         frames = parameters.read_frames(self._db, self._tables, self._correction_ns)
         if not frames:
             raise ValueError("it holds no frames")
-        if orphans := self._scans.frames.keys() - frames.keys():
-            raise ValueError(f"it has scans of a frame {min(orphans)}, but no such frame")
         self._index(frames)
 
     def _read_globals(self) -> None:
@@ -103,6 +101,8 @@ class UimfFile(Recording):
 
     def _index(self, frames: dict[int, Values]) -> None:
         """Sets the entries and the header. `frames` holds the parameters by FrameNum."""
+        if orphans := self._scans.frames.keys() - frames.keys():
+            raise ValueError(f"it has scans of a frame {min(orphans)}, but no such frame")
         rows = {stored: self._scans.frames.get(stored, FrameRows()) for stored in frames}
         self._settle_scan_numbers(frames, rows)
         logged = "log_entries" in self._tables and self._logged_demultiplexing()
@@ -133,6 +133,7 @@ class UimfFile(Recording):
         has_last = any(found.last_scan >= frames[n]["Scans"] > 0 for n, found in rows.items())
         self._first_scan = int((has_last or self._is_one_based) and not has_zero)
         for number, values in frames.items():
+            values.pop(SCANS_HELD, None)
             held = int(max(rows[number].last_scan - self._first_scan + 1, 1))
             if values["Scans"] < 1:
                 values["Scans"] = held
@@ -169,7 +170,9 @@ class UimfFile(Recording):
         every = [FrameSetup.from_parameters(shared, values) for values in frames.values()]
         samples = [setup for setup in every if setup.is_sample] or every[:1]
         longest = shared.model_copy(update={"scans": max(setup.axes.scans for setup in samples)})
-        typical = FrameSetup.from_parameters(longest, [*frames.values()][every.index(samples[0])])
+        typical = FrameSetup.from_parameters(
+            longest, next(v for v, s in zip(frames.values(), every, strict=True) if s is samples[0])
+        )
         axes: dict[str, Any] = dict(typical.axes)
         axes["drift_zero_us"] = -self._first_scan * (typical.axes.scan_us or 0.0)
         if self._metadata:
