@@ -21,6 +21,7 @@ __all__ = [
     "Key",
     "Overrides",
     "Sequence",
+    "Sweep",
     "Weights",
     "Workers",
 ]
@@ -58,6 +59,13 @@ Sequence = Annotated[
     typer.Option(
         metavar="BITS",
         help="Bits, maximal-7, legendre-127 or a file. Needed where the input names none.",
+    ),
+]
+Sweep = Annotated[
+    str | None,
+    typer.Option(
+        metavar="FIRST:LAST",
+        help="The trace is Fourier-multiplexed: its rows step evenly over these frequencies in Hz.",
     ),
 ]
 Decoder = Annotated[

@@ -1,7 +1,9 @@
 """A method yields gate programs, says how ticks fold into a frame, and decodes that frame."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
@@ -36,7 +38,10 @@ class Plan:
 
 
 class Method(Settings):
-    """A config's `[method]` table. A subclass in a module of this package is found by its name."""
+    """A config's `[method]` table. A subclass gives `name` a default, by which it is found."""
+
+    chosen_by: ClassVar[str | None] = None
+    """A key that implies this method, when it is given for a recording that names none."""
 
     name: str
 
@@ -47,6 +52,23 @@ class Method(Settings):
     @abstractmethod
     def decode(self, raw: Intensities, axes: Axes) -> Result:
         """Decode one raw frame, or a sum of them."""
+
+    @classmethod
+    def revised(cls, table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+        """A recording's table, with the keys that its reader wants to replace."""
+        has_choices = table.get(cls.chosen_by or "") is not None
+        allowed = {k: v for k, v in changes.items() if has_choices and k in cls.model_fields}
+        # A method with no choice of decoder is linear, if it encodes anything.
+        refused = [k for k, v in changes.items() if k not in allowed and v != "inverse"]
+        if refused:
+            raise InputError(
+                f"the method '{table['name']}' has no choice of {' or '.join(refused)}"
+            )
+        return {**table, **allowed}
+
+    def recording_axes(self, axes: Axes) -> Axes:
+        """The axes of a recording that named no method, now that it is known to be this one."""
+        return axes
 
     def decoded_scans(self, axes: Axes) -> int | None:
         """The rows of a decoded frame, if known. The daemon checks each result against it."""

@@ -1,7 +1,8 @@
 """Hadamard multiplexing: many packets in the tube at once, gated by a cyclic sequence."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +34,8 @@ _NOTABLE_GHOST = 0.01
 
 class Hadamard(Method):
     """Opens the gate at each 1 of a sequence, and solves for the spectrum of one packet."""
+
+    chosen_by = "sequence"
 
     name: Literal["hadamard"] = "hadamard"
     sequence: str = "maximal-7"
@@ -80,6 +83,14 @@ class Hadamard(Method):
         elif weights in (None, "equal", "auto"):
             return weights
         raise ValueError("must be 'equal', 'auto' or a list of positive numbers")
+
+    @classmethod
+    def revised(cls, table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+        if {"sequence"} <= table.keys() & changes.keys() and not np.array_equal(
+            parse_sequence(changes["sequence"]), parse_sequence(table["sequence"])
+        ):
+            table = {**table, "weights": None}  # they belong to the other sequence's packets
+        return super().revised(table, changes)
 
     def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
         elements, tick_us = parse_sequence(self.sequence), detector.tick_us

@@ -13,7 +13,7 @@ from acqd.storage.text.sequences import read_numbers, read_sequence
 
 
 def decoding_options(
-    sequence: str | None, decoder: str | None, weights: str | None
+    sequence: str | None, decoder: str | None, weights: str | None, sweep: str | None = None
 ) -> dict[str, Any]:
     """The keys of a method that the options replace."""
     if decoder is not None and decoder not in (names := get_args(DecoderName)):
@@ -24,7 +24,18 @@ def decoding_options(
         "sequence": None if sequence is None else _sequence(sequence),
         "decoder": decoder,
         "weights": None if weights is None else _weights(weights),
+        "sweep_hz": None if sweep is None else _sweep(sweep),
     }
+
+
+def _sweep(text: str) -> list[float]:
+    try:
+        first_hz, last_hz = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(
+            f"--sweep takes two frequencies in Hz, as in 5:8005, not {text!r:.60}"
+        ) from None
+    return [first_hz, last_hz]
 
 
 def _sequence(text: str) -> str:

@@ -9,7 +9,8 @@ import numpy as np
 from acqd.decoding import parse_sequence
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
-from acqd.methods import parse_method
+from acqd.header import Header
+from acqd.methods import method_class, parse_method, table_for
 from acqd.storage.recording import Recording
 from acqd.storage.uimf.frame_setup import FrameSetup, never_multiplexed
 
@@ -21,6 +22,17 @@ class FrameDecoder:
 
     def __init__(self, recording: Recording, overrides: dict[str, Any]) -> None:
         self._recording, self.overrides = recording, overrides
+        self._header: Header | None = None
+        header = recording.header
+        if header.method is None and (table := table_for(overrides)):
+            axes = parse_method(table).recording_axes(header.axes)
+            if axes != header.axes:
+                self._header = header.model_copy(update={"axes": axes})
+
+    @property
+    def header(self) -> Header:
+        """The recording's, with the axes that follow from a method that the user chose."""
+        return self._header or self._recording.header
 
     def method_table(self, setup: FrameSetup, decoder: str | None = None) -> dict[str, Any] | None:
         """The `[method]` table that decodes a frame, if it was encoded and one is known."""
@@ -30,21 +42,12 @@ class FrameDecoder:
         is_typical = setup.sequence_name == FrameSetup.typical(header).sequence_name
         table = header.method if is_typical else setup.method
         changes = self.overrides | ({"decoder": decoder} if decoder else {})
-        if table is None:
-            return {"name": "hadamard"} | changes if "sequence" in changes else None
-        if "sequence" not in table:
-            # Such a method is linear, if it encodes anything, and has nothing to choose.
-            if changes and changes != {"decoder": "inverse"}:
-                raise InputError(
-                    f"{self._recording.path} was acquired by the method '{table.get('name')}', "
-                    f"which has no choice of {' or '.join(changes)}"
-                )
-            return table
-        if "sequence" in changes and not np.array_equal(
-            parse_sequence(changes["sequence"]), parse_sequence(table["sequence"])
-        ):
-            table = table | {"weights": None}  # they belong to the other sequence's packets
-        return table | changes
+        try:
+            if table is None:
+                return table_for(changes)
+            return method_class(table["name"]).revised(table, changes) if changes else table
+        except InputError as error:
+            raise InputError(f"{self._recording.path}: {error}") from None
 
     def decode(
         self, raw: Intensities, setup: FrameSetup, *, frames: int = 1, decoder: str | None = None

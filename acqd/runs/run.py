@@ -38,14 +38,17 @@ def open_run(
     *,
     sequence: Any = None,
     weights: Any = None,
+    sweep_hz: tuple[float, float] | None = None,
     column: str | int | None = None,
 ) -> "Run":
     """Open an `.acq` (also while it is acquired), UIMF, CSV, LabVIEW or TDMS file.
 
     `sequence` and `weights` are as for `demultiplex`, and replace those that the file names.
+    `sweep_hz` decodes a two-gate Fourier trace: the frequencies of its first and last rows.
     `column` is the heading, or the number from 1, of the signal in a file that has several.
     """
-    return Run(Path(path), {"sequence": sequence, "weights": weights}, column)
+    decoding = {"sequence": sequence, "weights": weights, "sweep_hz": sweep_hz}
+    return Run(Path(path), decoding, column)
 
 
 def open_when_started(open_file: Callable[[], "Run"], timeout_s: float) -> "Run":
@@ -78,7 +81,11 @@ class Run:
         self._settled = False
         self._last_sum: tuple[list[tuple[int, float | None]], Intensities] | None = None
         self.recording = open_recording(path, column, follow)
-        self._decoder = FrameDecoder(self.recording, overrides)
+        try:
+            self._decoder = FrameDecoder(self.recording, overrides)
+        except InputError:
+            self.recording.close()
+            raise
 
     def close(self) -> None:
         self.recording.close()
@@ -98,7 +105,7 @@ class Run:
 
     @property
     def header(self) -> Header:
-        return self.recording.header
+        return self._decoder.header
 
     @property
     def axes(self) -> Axes:

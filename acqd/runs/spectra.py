@@ -32,7 +32,7 @@ def crop(
 ) -> tuple[Intensities, list[Coordinate]]:
     """The part of a frame within the windows, and a coordinate for each of its dimensions."""
     scans = np.arange(intensities.shape[0])
-    if axes.frequency_hz is not None and drift_ms is None:
+    if axes.rows.key == "frequency_hz" and drift_ms is None:
         rows = Coordinate("frequency_hz", "Drive frequency", "Hz", np.asarray(axes.frequency_hz))
     elif axes.scan_us is not None or drift_ms is not None:
         rows = Coordinate("drift_ms", "Drift time", "ms", axes.drift_ms(scans))

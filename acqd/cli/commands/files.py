@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from acqd.cli.options import AsJson, Column, Decoder, Force, Frames, InputFile, Sequence, Weights
+from acqd.cli.options import (
+    AsJson,
+    Column,
+    Decoder,
+    Force,
+    Frames,
+    InputFile,
+    Sequence,
+    Sweep,
+    Weights,
+)
 from acqd.errors import AcqdError
 
 if TYPE_CHECKING:
@@ -78,6 +88,7 @@ def demux(
         ),
     ],
     sequence: Sequence = None,
+    sweep: Sweep = None,
     decoder: Decoder = None,
     weights: Weights = None,
     frames: Frames = None,
@@ -106,7 +117,7 @@ def demux(
 
     pools.exit_on_sigterm()
     cores = cores or pools.usable_cores()
-    decoding = options.decoding_options(sequence, decoder, weights)
+    decoding = options.decoding_options(sequence, decoder, weights, sweep)
     job = convert.Conversion(
         inputs[0], output, force, options.frames_option(frames), decoding, sums
     )
@@ -163,6 +174,7 @@ def spectrum(
     ] = None,
     frames: Frames = None,
     sequence: Sequence = None,
+    sweep: Sweep = None,
     decoder: Decoder = None,
     weights: Weights = None,
     column: Column = None,
@@ -175,7 +187,7 @@ def spectrum(
     from acqd.offline.spectrum import write_spectrum
 
     masses, times = window_option(mz, "--mz"), window_option(drift_ms, "--drift-ms")
-    decoding = decoding_options(sequence, decoder, weights)
+    decoding = decoding_options(sequence, decoder, weights, sweep)
     with reading(file, frames, decoding, column) as (run, chosen):
         warnings = write_spectrum(
             run,

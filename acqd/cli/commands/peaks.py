@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from acqd.cli.options import AsJson, Decoder, Frames, InputFile, Sequence, Weights
+from acqd.cli.options import AsJson, Decoder, Frames, InputFile, Sequence, Sweep, Weights
 from acqd.errors import InputError
 
 if TYPE_CHECKING:
@@ -54,6 +54,7 @@ def peaks(
     ] = None,
     frames: Frames = None,
     sequence: Sequence = None,
+    sweep: Sweep = None,
     decoder: Decoder = None,
     weights: Weights = None,
     scan_us: Annotated[
@@ -78,7 +79,9 @@ def peaks(
     known_mzs = [_pair(text, "=", "--calibrate-mz", "622.1=622.029") for text in calibrate_mz or ()]
     known_ccs = [_known_cross_section(text) for text in calibrate_ccs or ()]
 
-    header, result, clipped = _read(file, frames, decoding_options(sequence, decoder, weights))
+    header, result, clipped = _read(
+        file, frames, decoding_options(sequence, decoder, weights, sweep)
+    )
     axes = header.axes
     if scan_us is not None:
         axes = axes.parse(axes.model_dump() | {"scan_us": scan_us})

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from acqd.frame import Intensities
 from acqd.header import Axes, Header
+from acqd.methods import table_for
 
 PNNL_SEQUENCES = {3: "1011100", 4: "100110101111000", 5: "1001011001111100011011101010000"}
 """A UIMF file names its sequence and does not hold it. These are the ones that PNNL's tools use."""
@@ -71,7 +72,7 @@ class FrameSetup:
         if self.sequence is None:
             return None
         scans = max(self.period_scans // len(self.sequence), 1)
-        return {"name": "hadamard", "sequence": self.sequence, "scans_per_element": scans}
+        return table_for({"sequence": self.sequence, "scans_per_element": scans})
 
     def difference(self, other: "FrameSetup") -> str | None:
         """What keeps two frames from being added, if anything does."""
