@@ -2,11 +2,12 @@
 
 import asyncio
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any, TypeVar
+
+from acqd.clock import awake_s
 
 T = TypeVar("T")
 
@@ -26,12 +27,15 @@ class CallThread:
     def busy_s(self) -> float:
         """How long the present call has taken so far."""
         since = self._busy_since
-        return 0.0 if since is None else time.monotonic() - since
+        return 0.0 if since is None else awake_s() - since
 
     def call(self, function: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.wrap_future(self.submit(function))
+
+    def submit(self, function: Callable[[], T]) -> Future[T]:
         future: Future[T] = Future()
         self._calls.put((future, function))
-        return asyncio.wrap_future(future)
+        return future
 
     def close(self) -> None:
         """End the thread once the calls already given have returned."""
@@ -41,7 +45,7 @@ class CallThread:
         while call := self._calls.get():
             future, function = call
             if future.set_running_or_notify_cancel():
-                self._busy_since = time.monotonic()
+                self._busy_since = awake_s()
                 try:
                     future.set_result(function())
                 except Exception as error:  # noqa: BLE001 - raised again in the caller

@@ -1,11 +1,11 @@
 """Runs a source on its own thread, and abandons that thread when a driver call hangs."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from acqd.acquisition.source import Source
+from acqd.clock import awake_s
 from acqd.hal import DeviceError
 from acqd.threads import CallThread, in_thread
 
@@ -33,7 +33,7 @@ class DeviceThread:
         outcome = self._thread.call(function)
         while not (await asyncio.wait([outcome], timeout=_CHECK_S))[0]:
             call = self.source.call
-            if call and time.monotonic() - call.since > self._timeouts_s[call.is_slow]:
+            if call and awake_s() - call.since > self._timeouts_s[call.is_slow]:
                 outcome.cancel()
                 self.hung = f"{call.name} did not return in {self._timeouts_s[call.is_slow]:g} s"
                 raise DriverHungError(f"{self.hung}{await self._abandon()}")

@@ -14,6 +14,7 @@ from acqd.acquisition.folding import PeriodAccumulator, StepSum
 from acqd.acquisition.locks import claim_devices
 from acqd.acquisition.periods import TickStream
 from acqd.acquisition.source import OnEvent, Source
+from acqd.clock import awake_s
 from acqd.config import Config
 from acqd.errors import InputError
 from acqd.frame import MAX_SCANS, Flag, Frame
@@ -145,7 +146,7 @@ class Instrument(Source):
             return replace(program, tick_hz=self.gate.load(program))
 
     def _read(self) -> Block:
-        waiting_since = time.monotonic()
+        waiting_since = awake_s()
         while not self.interrupt.is_set():
             with self.calling("reading the detector"):
                 block: Block = self.detector.read(_READ_TIMEOUT_S)
@@ -155,7 +156,7 @@ class Instrument(Source):
             self.acquired_s += len(block) * self._spec.tick_us / 1e6
             if len(block) or block.flags:
                 return block
-            if time.monotonic() - waiting_since > self._clock_timeout_s + self._spec.tick_us / 1e6:
+            if awake_s() - waiting_since > self._clock_timeout_s + self._spec.tick_us / 1e6:
                 clock = "extraction pulse" if self._spec.kind == "tdc" else "sample"
                 raise NoClockError(
                     f"no {clock} for {self._clock_timeout_s:g} s: check the trigger and its cable"

@@ -1,13 +1,13 @@
 """Where a run's frames come from: the instrument, or a recording."""
 
 import threading
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
+from acqd.clock import awake_s
 from acqd.frame import Frame
 from acqd.hal import Program
 from acqd.header import Header
@@ -75,7 +75,7 @@ class Source(ABC):
     @contextmanager
     def calling(self, name: str, is_slow: bool = False) -> Iterator[None]:
         """Record which driver call is in progress, so that another thread can tell if it hangs."""
-        self.call = DriverCall(name, time.monotonic(), is_slow)
+        self.call = DriverCall(name, awake_s(), is_slow)
         try:
             yield
         finally:

@@ -5,7 +5,7 @@ import math
 import threading
 import time
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, cast
 
@@ -53,11 +53,14 @@ class Client:
         self.timeout_s = timeout_s
         self._keys = ClientKeys.given(key, daemon_key)
         self._lease = lease
+        self._started: str | None = None
+        """The id of the run that this client has started, and not yet waited for."""
         self._in_use = threading.Lock()
         self._connect()
 
-    def status(self) -> "Status":
-        return cast("Status", self.call("status"))
+    def status(self, run_id: str | None = None) -> "Status":
+        """With `run_id`, its `run` is that one of the last 100 runs, or None."""
+        return cast("Status", self.call("status", run_id=run_id))
 
     def configure(
         self,
@@ -76,7 +79,9 @@ class Client:
         token: str | None = None,
     ) -> "Status":
         """Start a run. Repeating a call with the same name or token never starts a second."""
-        return self._command("start", name=name, frames=frames, sample=sample, token=token)
+        status = self._command("start", name=name, frames=frames, sample=sample, token=token)
+        self._started = status["run"]["id"] if status["run"] else None
+        return status
 
     def stop(self) -> "Status":
         """End the run after the frame in progress."""
@@ -100,13 +105,31 @@ class Client:
     def release(self) -> "Status":
         return self._command("release")
 
-    def wait(self, timeout_s: float = math.inf) -> "Status":
-        """Wait until the daemon is idle or in fault, and return that status."""
-        deadline = time.monotonic() + timeout_s
-        while (status := self.status())["state"] not in ("idle", "fault"):
+    def wait(
+        self,
+        timeout_s: float = math.inf,
+        *,
+        run_id: str | None = None,
+        on_status: Callable[["Status"], object] = lambda status: None,
+    ) -> "Status":
+        """Wait for a run to end: `run_id`, or the one just started by this client, or any.
+
+        The status returned describes that run, even if another has followed it.
+        """
+        deadline, run_id = time.monotonic() + timeout_s, run_id or self._started
+        while True:
+            status = self.status()
+            is_followed = run_id and status["run"] and status["run"]["id"] != run_id
+            if is_followed and (own := self.status(run_id))["run"]:
+                status = own
+                break
+            if status["state"] in ("idle", "fault"):
+                break
             if time.monotonic() > deadline:
                 raise NoAnswerError(f"the daemon is still {status['state']} after {timeout_s:g} s")
+            on_status(status)
             time.sleep(_POLL_S)
+        self._started = None
         return status
 
     def subscribe(self, topics: Iterable[str] = ("state", "frame", "result")) -> Subscription:
@@ -131,6 +154,8 @@ class Client:
         self.close()
 
     def _command(self, method: str, **params: Any) -> "Status":
+        if method != "stop":
+            self._started = None
         return cast("Status", self.call(method, lease=self._lease, **params))
 
     def _opening_devices(self, method: str, **params: Any) -> "Status":

@@ -1,6 +1,6 @@
 """The parameters of each control method. A model's docstring describes its method."""
 
-import re
+import unicodedata
 from typing import Any, ClassVar
 
 from pydantic import Field, field_validator
@@ -8,8 +8,9 @@ from pydantic import Field, field_validator
 from acqd.header import Header, Sample
 from acqd.protocol.records import LeaseToken, Status
 from acqd.settings import Settings
+from acqd.storage.disk import is_reserved_on_windows
 
-_RUN_NAME = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w[\w .+,=()-]*", re.IGNORECASE)
+_NAME_PUNCTUATION = " ._+-,=()\u200c\u200d"  # the last two join letters in Persian and Hindi
 _MAX_NAME_BYTES = 200
 
 
@@ -19,6 +20,9 @@ class Request(Settings):
 
 class GetStatus(Request):
     """The state, and the counts of the current or last run."""
+
+    run_id: str | None = None
+    """Gives this one of the last 100 runs as `run`, or null if it is not among them."""
 
 
 class GetConfig(Request):
@@ -69,12 +73,10 @@ class Start(Request):
     @field_validator("name")
     @classmethod
     def _check_file_name(cls, name: str | None) -> str | None:
-        if name is not None and (
-            len(name.encode()) > _MAX_NAME_BYTES or not _RUN_NAME.fullmatch(name)
-        ):
+        if name is not None and not _is_plain_file_name(name):
             raise ValueError(
                 f"must be a plain file name of at most {_MAX_NAME_BYTES} bytes: a letter or digit, "
-                "then letters, digits, spaces or . _ + - , = ( )"
+                "then letters, digits, spaces or . _ + - , = ( ), and no device name such as NUL"
             )
         return name
 
@@ -105,6 +107,17 @@ class Release(Request):
     """Give the lease back."""
 
     lease: str | None = None
+
+
+def _is_plain_file_name(name: str) -> bool:
+    # Unicode's letters, numbers and marks. A mark is an accent, or a vowel of Hindi or Thai.
+    is_plain = all(unicodedata.category(c)[0] in "LNM" or c in _NAME_PUNCTUATION for c in name)
+    return (
+        is_plain
+        and (name[:1].isalnum() or name.startswith("_"))
+        and len(name.encode()) <= _MAX_NAME_BYTES
+        and not is_reserved_on_windows(name)
+    )
 
 
 REQUESTS: dict[str, type[Request]] = {

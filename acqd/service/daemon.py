@@ -42,9 +42,7 @@ class Daemon:
         self.machine = StateMachine(self._announce_state)
         self._publisher = Publisher(sockets.events)
         self._files = RunFiles(limits, self.metrics, self._publisher, lambda: self.workers > 0)
-        self._dispatcher = Dispatcher(
-            sockets.workers, self._files, limits.decode_timeout_s, self.metrics
-        )
+        self._dispatcher = Dispatcher(sockets, self._files, limits.decode_timeout_s, self.metrics)
         own_endpoint = reachable(self.endpoints["workers"], "tcp://127.0.0.1:*")
         self._supervisor = Supervisor(options.workers, own_endpoint, options.key)
         self._dispatcher.on_joined = self._supervisor.joined

@@ -55,9 +55,9 @@ def serve(config: Config, options: ServiceOptions) -> None:
             daemon.warnings += network_share_warnings(data_dir)
             for warning in daemon.warnings:
                 log.warning("check the data directory", detail=warning)
-            assert daemon.sockets.control is not None
             commands = Commands(daemon.controller, daemon.status, config, data_dir, options.limits)
-            daemon.start_task(jsonrpc.serve(daemon.sockets.control, commands.table))
+            daemon.start_task(jsonrpc.serve(daemon.sockets, commands.table))
+            daemon.start_task(daemon.sockets.drop_revoked_subscribers())
             daemon.start_task(systemd.feed_watchdog(daemon.is_healthy))
             log.info("ready", data_dir=str(data_dir), **daemon.endpoints)
             systemd.notify("READY=1")

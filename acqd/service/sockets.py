@@ -1,28 +1,30 @@
 """The daemon's three sockets, and who may reach them."""
 
+import asyncio
+import stat
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import structlog
 import zmq
 import zmq.asyncio
 from zmq.auth.asyncio import AsyncioAuthenticator
 
 from acqd.acquisition.locks import claim
-from acqd.errors import FileError, InputError
+from acqd.errors import InputError
 from acqd.protocol import jobs
-from acqd.protocol.endpoints import public_key, require_local, secret_key, tcp_host
+from acqd.protocol.endpoints import require_local, secret_key, tcp_host
+from acqd.service.access import AllowList
 from acqd.service.options import ServiceOptions
 
 MAX_CONTROL_BYTES = 2**23
 """ZeroMQ cuts off a peer that sends a larger part, before it is read into memory."""
 
 _DOMAIN = "acqd"
-
-log = structlog.get_logger()
+_KEY_CHECK_S = 0.5
+_REBIND_S = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,29 +33,34 @@ class Sockets:
     events: zmq.Socket[bytes] | None
     workers: zmq.asyncio.Socket
     endpoints: dict[str, str]
+    allow_list: AllowList | None
 
+    async def receive(self, socket: zmq.asyncio.Socket) -> tuple[list[bytes], bytes | None]:
+        """The parts of the next message, and its sender's key if keys are in use."""
+        while True:
+            try:
+                parts = await socket.recv_multipart(copy=False)
+            except zmq.Again:  # the socket was readable, but then the peer went away
+                await asyncio.sleep(0)
+                continue
+            key = str(parts[-1].get("User-Id")).encode() if self.allow_list else None
+            return [part.bytes for part in parts], key
 
-class _AllowList:
-    """Read again for each connection, so that a key can be added or revoked without a restart."""
+    def allows(self, key: bytes | None) -> bool:
+        """ZeroMQ checks a key only when it connects, and it may have been revoked since."""
+        return self.allow_list is None or (key is not None and self.allow_list.allows(key))
 
-    def __init__(self, own_key: bytes, allowed: tuple[Path, ...]) -> None:
-        self._own_key, self._allowed = own_key, allowed
-        if not self._keys():
-            raise InputError("--key needs --allow: clients' public keys, or a folder of them")
-
-    def callback(self, domain: str, key: bytes) -> bool:
-        try:
-            is_allowed = key == self._own_key or key in self._keys()
-        except FileError as error:
-            log.error("cannot read the allowed keys", cause=str(error))
-            return False
-        if not is_allowed:
-            log.warning("refused a client", key=key.decode())
-        return is_allowed
-
-    def _keys(self) -> set[bytes]:
-        files = [f for p in self._allowed for f in (p.glob("*.key") if p.is_dir() else [p])]
-        return {public_key(file) for file in files}
+    async def drop_revoked_subscribers(self) -> None:
+        """A PUB socket cannot drop one peer, so it drops all. The allowed ones reconnect."""
+        while self.allow_list is not None and self.events is not None:
+            await asyncio.sleep(_KEY_CHECK_S)
+            if self.allow_list.take_revocations():
+                self.events.unbind(endpoint := self.endpoints["events"])
+                while True:
+                    await asyncio.sleep(_REBIND_S)  # the port is freed on ZeroMQ's own thread
+                    with suppress(zmq.ZMQError):
+                        _listen(self.events, endpoint)
+                        break
 
 
 @contextmanager
@@ -71,10 +78,12 @@ def open_sockets(options: ServiceOptions) -> Iterator[Sockets]:
         common: dict[str, Any] = {"linger": 0, "maxmsgsize": MAX_CONTROL_BYTES}
         # With a domain, ZeroMQ refuses its old protocols, which a web page's POST could imitate.
         common["zap_domain"] = _DOMAIN.encode()
+        allow_list = None
         if options.key is not None:
             public, secret = secret_key(options.key)
+            allow_list = AllowList(public, options.allow)
             authenticator = AsyncioAuthenticator(context)
-            authenticator.configure_curve_callback(_DOMAIN, _AllowList(public, options.allow))
+            authenticator.configure_curve_callback(_DOMAIN, allow_list)
             authenticator.start()
             stack.callback(authenticator.stop)
             common |= {"curve_server": True, "curve_publickey": public, "curve_secretkey": secret}
@@ -87,7 +96,9 @@ def open_sockets(options: ServiceOptions) -> Iterator[Sockets]:
                 setattr(socket, name, value)
             _bind(socket, endpoint, stack)
         endpoints = {role: socket.last_endpoint.decode() for role, socket in bound.items()}
-        yield Sockets(bound.get("control"), bound.get("events"), bound["workers"], endpoints)
+        yield Sockets(
+            bound.get("control"), bound.get("events"), bound["workers"], endpoints, allow_list
+        )
 
 
 _ROLES: dict[str, tuple[int, Any, dict[str, int]]] = {
@@ -132,8 +143,17 @@ def _bind(socket: zmq.Socket[Any], endpoint: str, stack: ExitStack) -> None:
         endpoint = f"ipc://{path}"
     socket.ipv6 = (host or "").startswith("[")
     try:
-        socket.bind(endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
+        _listen(socket, endpoint.replace("tcp://localhost:", "tcp://127.0.0.1:"))
     except zmq.ZMQError as error:
         if error.errno == zmq.EADDRINUSE:
             raise taken from None
         raise InputError(f"cannot listen on {endpoint}: {error}") from None
+
+
+def _listen(socket: zmq.Socket[Any], endpoint: str) -> None:
+    socket.bind(endpoint)
+    if endpoint.startswith("ipc:///"):
+        # Connecting needs write permission, which the usual umasks withhold from the group.
+        path = Path(endpoint.removeprefix("ipc://"))
+        if (mode := path.stat().st_mode) & stat.S_IRGRP:
+            path.chmod(mode | stat.S_IWGRP)

@@ -1,6 +1,7 @@
 """What a run file needs from the file system that it is on."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,6 +9,12 @@ import psutil
 
 _NETWORK_TYPES = {"9p", "afpfs", "afs", "beegfs", "ceph", "cifs", "davfs", "glusterfs", "gpfs"}
 _NETWORK_TYPES |= {"lustre", "nfs", "nfs4", "rclone", "smb3", "smbfs", "sshfs", "vboxsf", "webdav"}
+_WINDOWS_DEVICE = re.compile(r"(con|conin\$|conout\$|prn|aux|nul|(com|lpt)[\d¹²³]) *(\.|$)", re.I)
+
+
+def is_reserved_on_windows(name: str) -> bool:
+    """Windows takes such a name for a device, whatever its suffix: `nul.acq` swallows all data."""
+    return _WINDOWS_DEVICE.match(name) is not None
 
 
 def rename_durably(source: Path, target: Path) -> None:

@@ -14,12 +14,20 @@ _STYLES = {"ok": "green", "skipped": "dim", "warning": "yellow", "problem": "bol
 
 
 @app.command()
-def devices(as_json: AsJson = False) -> None:
+def devices(
+    timeout_s: Annotated[
+        float,
+        typer.Option(
+            "--timeout", metavar="SECONDS", min=0.001, max=3600, help="For each driver's search."
+        ),
+    ] = 10,
+    as_json: AsJson = False,
+) -> None:
     """List the hardware that is attached, and the drivers that cannot look for theirs."""
     from acqd.acquisition.checks import discover_devices
     from acqd.cli.console import print_json, print_table, terminal
 
-    found, fields = list(discover_devices()), {"model", "serial", "version", "simulated"}
+    found, fields = list(discover_devices(timeout_s)), {"model", "serial", "version", "simulated"}
     if as_json:
         print_json(
             [

@@ -2,7 +2,6 @@
 
 import getpass
 import json
-import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +12,7 @@ from acqd.client import Client
 from acqd.errors import AcqdError
 
 if TYPE_CHECKING:
-    from acqd.protocol.records import Status
+    from acqd.protocol.records import RunStatus, Status
 
 app = typer.Typer()
 
@@ -26,7 +25,6 @@ Timeout = Annotated[
 Wait = Annotated[bool, typer.Option("--wait", help="Return only when the run has ended.")]
 
 _TIMEOUT_S = 3.0
-_POLL_S = 0.1
 
 
 @app.command()
@@ -87,7 +85,9 @@ def start(
     given = {"name": sample, "operator": operator, "notes": notes}
     about = {field: text for field, text in given.items() if text is not None}
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
-        _follow(client, client.start(name, frames, sample=about), wait, as_json)
+        run = _follow(client, client.start(name, frames, sample=about), wait, as_json)["run"]
+    if wait and run and run["verdict"] == "aborted":
+        raise AcqdError(f"the run was aborted after {run['frames_acquired']} frames")
 
 
 @app.command()
@@ -152,20 +152,41 @@ def take_lease(
             print(client.lease(owner or getpass.getuser(), minutes * 60))
 
 
-def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> None:
-    from acqd.cli.run_status import require_no_losses, run_bars
+def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> "Status":
+    """Print the status. With `wait`, do so once its run has ended, and raise if that went wrong."""
+    from acqd.cli.run_status import require_no_losses
 
-    if wait:
-        with run_bars() as show:
-            while (status := client.status())["state"] not in ("idle", "fault"):
-                if status["run"]:
-                    show(status["run"] | {"warnings": []})  # they are listed at the end
-                time.sleep(_POLL_S)
-    _show(status, as_json)
-    if wait and status["state"] == "fault":
-        raise AcqdError(status["reason"])
+    was_going_on = status["state"] != "idle"
     if wait and status["run"]:
-        require_no_losses(status["run"])
+        status = _wait_for_end(client, status["run"])
+    _show(status, as_json)
+    if wait:
+        if (run := status["run"]) and run["verdict"] == "fault" and was_going_on:
+            raise AcqdError(run["reason"])
+        if status["state"] == "fault":
+            raise AcqdError(status["reason"])
+        if run:
+            require_no_losses(run)
+    return status
+
+
+def _wait_for_end(client: Client, run: "RunStatus") -> "Status":
+    from acqd.cli.console import warn
+    from acqd.cli.run_status import run_bars
+
+    try:
+        with run_bars() as show:
+            status = client.wait(
+                run_id=run["id"],
+                # Warnings are listed at the end.
+                on_status=lambda now: show((now["run"] or run) | {"warnings": []}),
+            )
+    except KeyboardInterrupt:
+        warn(f"the run {run['name']} is still going on; end it with `acqd stop` or `acqd abort`")
+        raise typer.Exit(130) from None
+    if not status["run"] or status["run"]["id"] != run["id"]:
+        raise AcqdError(f"the daemon was restarted during the run; see `acqd info {run['path']}`")
+    return status
 
 
 def _show(status: "Status", as_json: bool) -> None:

@@ -67,8 +67,12 @@ class Commands:
         }
         self.table = {name: Command(model, handlers[model]) for name, model in REQUESTS.items()}
 
-    async def _get_status(self, _: GetStatus) -> Status:
-        return self._status()
+    async def _get_status(self, params: GetStatus) -> Status:
+        status = self._status()
+        if params.run_id is not None:
+            runs = (status["run"], *self._controller.earlier_runs)
+            status["run"] = next((run for run in runs if run and run["id"] == params.run_id), None)
+        return status
 
     async def _get_config(self, _: GetConfig) -> dict[str, Any]:
         return self._config.tables()

@@ -2,7 +2,7 @@
 
 import asyncio
 import enum
-import time
+from collections import deque
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -13,8 +13,9 @@ import structlog
 
 from acqd.acquisition.device_thread import DeviceThread
 from acqd.acquisition.source import Source
+from acqd.clock import awake_s
 from acqd.header import Verdict
-from acqd.protocol.records import State
+from acqd.protocol.records import RunStatus, State
 from acqd.service.control.lease import Lease
 from acqd.service.control.states import StateMachine
 from acqd.service.metrics import Metrics
@@ -25,6 +26,7 @@ from acqd.service.recording.run_files import RunFiles
 from acqd.threads import in_thread
 
 _BRIEF_DRAIN_S = 1.0
+_REMEMBERED_RUNS = 100
 _SHUTDOWN_CALL_S = 1.0
 _WORKER_START_S = 180.0
 
@@ -51,6 +53,7 @@ class Controller:
         self.devices: DeviceThread | None = None
         self.progress: RunProgress | None = None
         """Of the current or last run."""
+        self.earlier_runs: deque[RunStatus] = deque(maxlen=_REMEMBERED_RUNS)
         self.method = ""
         """The name of the method with which the devices last opened."""
         self.lease = Lease()
@@ -104,6 +107,8 @@ class Controller:
             except BaseException:
                 self.machine.move(State.IDLE)
                 raise
+            if self.progress is not None:
+                self.earlier_runs.append(self.progress.status())
             self.progress, self._drain_briefly = progress, False
             self._run = ActiveRun(devices, recorder, self._metrics)
             self.machine.move(State.ARMING, "arming the devices")
@@ -158,11 +163,11 @@ class Controller:
 
     def _drain_condition(self) -> Callable[[], bool]:
         """Returns a function that says whether an ended run should still wait for its results."""
-        ended = counted_from = time.monotonic()
+        ended = counted_from = awake_s()
 
         def keep_waiting() -> bool:
             nonlocal counted_from
-            now, workers = time.monotonic(), self._workers()
+            now, workers = awake_s(), self._workers()
             if workers is WorkerState.NONE or (
                 self._drain_briefly and now - ended > _BRIEF_DRAIN_S
             ):

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import structlog
-import zmq.asyncio
 
 from acqd.errors import AcqdError, InputError, suggest
+from acqd.service.sockets import Sockets
 from acqd.settings import Settings
 
 MAX_REQUEST_BYTES = 2**20
@@ -34,11 +34,16 @@ class Command:
     handle: Callable[[Any], Awaitable[Any]]
 
 
-async def serve(socket: zmq.asyncio.Socket, commands: Mapping[str, Command]) -> None:
-    async def reply(parts: list[bytes]) -> None:
+async def serve(sockets: Sockets, commands: Mapping[str, Command]) -> None:
+    socket = sockets.control
+    assert socket is not None
+
+    async def reply(parts: list[bytes], key: bytes | None) -> None:
         # A REQ peer puts an empty part before its message, and a DEALER may not.
         body = parts.index(b"", 0, -1) + 1 if b"" in parts[:-1] else 1
-        if len(parts) == body + 1:
+        if not sockets.allows(key):
+            response = _encode(_error(None, REFUSED, "this key has been revoked"))
+        elif len(parts) == body + 1:
             response = await answer(parts[body], commands)
         else:
             response = _encode(_error(None, INVALID_REQUEST, "a request is a single message part"))
@@ -47,7 +52,7 @@ async def serve(socket: zmq.asyncio.Socket, commands: Mapping[str, Command]) -> 
     # Each request is a task, so that `status` and `abort` never wait behind a slow command.
     async with asyncio.TaskGroup() as replies:
         while True:
-            replies.create_task(reply(await socket.recv_multipart()))
+            replies.create_task(reply(*await sockets.receive(socket)))
             await asyncio.sleep(0)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import structlog
 
 from acqd.acquisition.device_thread import DeviceThread
+from acqd.clock import paused_s
 from acqd.errors import AcqdError
 from acqd.frame import Frame
 from acqd.header import Verdict
@@ -32,6 +33,7 @@ class ActiveRun:
         self.progress = recorder.progress
         self._devices, self._source, self._metrics = devices, devices.source, metrics
         self._ending: tuple[Verdict, str] | None = None
+        self._paused_s = paused_s()
         self._source.interrupt.clear()
         recorder.on_error = self._source.interrupt.set
 
@@ -56,7 +58,7 @@ class ActiveRun:
                 if not self._devices.hung:
                     await self._devices.call(frames.close)
         except AcqdError as error:
-            fault = str(error)
+            fault = ", and then ".join(filter(None, [self._note_pause(), str(error)]))
         except Exception as error:  # a lab's own driver may raise anything
             log.exception("unexpected error in a run")
             fault = f"unexpected error: {error!r}"
@@ -76,12 +78,24 @@ class ActiveRun:
                 return
 
     async def _store(self, encoded: _EncodedFrame | None) -> None:
+        self._note_pause()
         self.progress.ticks_discarded = self._source.ticks_discarded
         if encoded is not None:
             self._metrics.observe("encode", encoded.encode_s)
             if not self._source.real_time and not self.recorder.has_room(encoded.record):
                 await self.recorder.flush()
             self.recorder.add_frame(encoded.record, encoded.acquired_at)
+
+    def _note_pause(self) -> str | None:
+        """Record a pause of this process since the last frame. The detector may have overflowed."""
+        before_s, self._paused_s = self._paused_s, paused_s()
+        if self._paused_s == before_s or not self._source.real_time:
+            return None
+        message = f"the daemon was paused for {self._paused_s - before_s:.1f} s"
+        self.recorder.add_event("warning", message)
+        self.progress.warn(message)
+        log.warning("paused", detail=message)
+        return message
 
     def _is_complete(self) -> bool:
         return self.progress.frames_acquired == self.progress.frames_requested

@@ -7,6 +7,8 @@ from pathlib import Path
 from acqd.header import Header, Verdict
 from acqd.protocol.records import RunStatus
 
+_MAX_WARNINGS = 10
+
 
 @dataclass
 class RunProgress:
@@ -32,6 +34,10 @@ class RunProgress:
     @property
     def backlog(self) -> int:
         return self.frames_stored - self.frames_decoded - self.frames_failed
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
+            self.warnings.append(message)
 
     def status(self) -> RunStatus:
         return {

@@ -24,8 +24,6 @@ from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.storage.acq.writer import RunWriter, StillOpenError
 from acqd.threads import CallThread
 
-_MAX_WARNINGS = 10
-
 log = structlog.get_logger()
 
 
@@ -305,8 +303,7 @@ class Recorder:
         progress.frames_decoded += 1
         self._metrics.frames.labels("decoded").inc()
         for warning in result.summary.warnings:
-            if warning not in progress.warnings and len(progress.warnings) < _MAX_WARNINGS:
-                progress.warnings.append(warning)
+            progress.warn(warning)
         event = ResultEvent(
             **dict(self._frame_event(raw)),
             **dict(result.summary),

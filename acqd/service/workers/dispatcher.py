@@ -1,14 +1,13 @@
 """Sends stored frames to the workers that ask for them. An unanswered frame is sent again."""
 
 import asyncio
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import structlog
 import zmq
-import zmq.asyncio
 
+from acqd.clock import awake_s
 from acqd.errors import AcqdError, FileError, InputError
 from acqd.frame import OUT_OF_STEP, Flag
 from acqd.methods import parse_method
@@ -16,6 +15,7 @@ from acqd.protocol import jobs
 from acqd.service.metrics import Metrics
 from acqd.service.recording.recorder import PendingFrame, Recorder
 from acqd.service.recording.run_files import RunFiles
+from acqd.service.sockets import Sockets
 from acqd.service.workers.result_check import check_result
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.threads import CallThread
@@ -39,6 +39,7 @@ class _Assignment:
 @dataclass(eq=False)
 class _Worker:
     identity: bytes
+    key: bytes | None
     name: str
     credits: int
     assignments: list[_Assignment] = field(default_factory=list)
@@ -48,12 +49,12 @@ class _Worker:
 
 class Dispatcher:
     def __init__(
-        self, socket: zmq.asyncio.Socket, files: RunFiles, timeout_s: float, metrics: Metrics
+        self, sockets: Sockets, files: RunFiles, timeout_s: float, metrics: Metrics
     ) -> None:
         self.workers: dict[bytes, _Worker] = {}
         self.on_joined: Callable[[str], None] = lambda name: None
         self.on_lost: Callable[[str], None] = lambda name: None
-        self._socket, self._timeout_s, self._metrics = socket, timeout_s, metrics
+        self._sockets, self._timeout_s, self._metrics = sockets, timeout_s, metrics
         self._recorders, self._changed = files.decoding, files.frames_stored
         self._checks = CallThread("result checks")
 
@@ -62,18 +63,21 @@ class Dispatcher:
 
     async def _listen(self) -> None:
         while True:
-            identity, *parts = await self._socket.recv_multipart()
+            (identity, *parts), key = await self._sockets.receive(self._sockets.workers)
             try:
-                await self._receive(identity, *jobs.unpack(parts))
+                if self._sockets.allows(key):
+                    await self._receive(identity, key, *jobs.unpack(parts))
             except InputError as error:
                 log.warning("refused a worker's message", cause=str(error))
             self._changed.set()
             await asyncio.sleep(0)  # a socket with more to read never yields by itself
 
-    async def _receive(self, identity: bytes, message: jobs.Message, blob: bytes) -> None:
+    async def _receive(
+        self, identity: bytes, key: bytes | None, message: jobs.Message, blob: bytes
+    ) -> None:
         worker = self.workers.get(identity)
         if isinstance(message, jobs.Ready) and worker is None:
-            self.workers[identity] = _Worker(identity, message.name, message.credits)
+            self.workers[identity] = _Worker(identity, key, message.name, message.credits)
             log.info("worker joined", worker=message.name)
             self.on_joined(message.name)
         elif isinstance(message, jobs.Answer):
@@ -81,7 +85,7 @@ class Dispatcher:
                 asked = (assignment.recorder.progress.header.run_id, assignment.frame.number)
                 if worker and asked == (message.run_id, message.number):
                     worker.assignments.remove(assignment)
-                    worker.busy_since = time.monotonic()
+                    worker.busy_since = awake_s()
                     await self._take_answer(worker, assignment, message, blob)
                     return
             log.warning("ignored a late answer", frame=message.number)
@@ -140,7 +144,7 @@ class Dispatcher:
             assignment.requeue()
             return
         if not worker.assignments:
-            worker.busy_since = time.monotonic()
+            worker.busy_since = awake_s()
         worker.assignments.append(assignment)
 
     def _worker_for(self, frame: PendingFrame) -> _Worker | None:
@@ -156,14 +160,17 @@ class Dispatcher:
         while True:
             await asyncio.sleep(_PING_S)
             for worker in list(self.workers.values()):
-                if worker.assignments and time.monotonic() - worker.busy_since > self._timeout_s:
+                if worker.assignments and awake_s() - worker.busy_since > self._timeout_s:
                     self._drop(worker, f"its worker gave no answer in {self._timeout_s:g} s")
                 else:
                     await self._send(worker, jobs.pack(jobs.Ping()))
 
     async def _send(self, worker: _Worker, parts: list[bytes]) -> bool:
+        if not self._sockets.allows(worker.key):
+            self._drop(worker, "its worker's key was revoked")
+            return False
         try:
-            await self._socket.send_multipart([worker.identity, *parts], zmq.DONTWAIT)
+            await self._sockets.workers.send_multipart([worker.identity, *parts], zmq.DONTWAIT)
         except zmq.ZMQError:
             self._drop(worker, "its worker died or was cut off")
             return False

@@ -6,6 +6,7 @@ open nothing on a computer that has some.
 
 import json
 import os
+import subprocess
 import sys
 import tempfile
 
@@ -15,6 +16,7 @@ from acqd.acquisition.checks import discover_devices
 from acqd.config import load_config
 from acqd.hal import VendorLibraryError
 from acqd_drivers.ni.gate import NiGate
+from tests.daemons import patched
 
 NO_NI = ("NI-DAQmx, is missing", "there is no board NI Absent")
 NO_TAGGER = ("no Time Tagger is attached", "must name one of the free", "'timetagger' extra")
@@ -84,3 +86,11 @@ def test_a_driver_that_cannot_look_hides_no_other(no_packages, monkeypatch):
     assert "'timetagger' extra" in errors["timetagger"]
     assert errors["stm32-gate"] is None
     assert not any(name.startswith("sim-") for name in errors)
+
+
+def test_a_driver_that_hangs_while_it_searches_hides_no_other():
+    hang = "import time, acqd_sim.gate as sim; sim.SimGate.discover = lambda: time.sleep(3600)"
+    printed = subprocess.check_output([*patched(hang), "devices", "--timeout=3", "--json"])
+    found = {each["driver"]: each for each in json.loads(printed)}
+    assert "no answer in 3 s" in found["sim-gate"]["error"]
+    assert {"stm32-gate", "timetagger"} < set(found)

@@ -1,17 +1,19 @@
 import shutil
 import socket
+import stat
 import subprocess
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 import zmq
 
-from acqd.client import Client, NoAnswerError
+from acqd.client import Client, NoAnswerError, RefusedError
 from acqd.errors import InputError
 from acqd.protocol.endpoints import ClientKeys, connect, make_keys, require_local
 from acqd.service.options import ServiceOptions
 from acqd.service.sockets import open_sockets
-from tests.daemons import running, wait_for
+from tests.daemons import patched, running, wait_for
 
 
 @pytest.mark.parametrize(
@@ -71,6 +73,79 @@ def test_curve_lets_only_listed_keys_reach_any_socket(serve, tmp_path):
     shutil.copy(stranger_key, allowed)  # with no restart
     with Client(endpoint, 60, key=stranger, daemon_key=daemon_key) as client:
         assert client.status()["state"] == "idle"
+
+
+@pytest.fixture
+def keyed(serve, tmp_path):
+    """A daemon that allows its own client and Ada, the folder of keys, and Ada's keys."""
+    (daemon_key, daemon_secret), (own_key, own), (ada_key, ada) = (
+        make_keys(tmp_path / name) for name in ("daemon", "own", "ada")
+    )
+    (allowed := tmp_path / "allowed").mkdir()
+    for key in (own_key, ada_key):
+        shutil.copy(key, allowed)
+    options = ("--key", daemon_secret, "--allow", allowed, "--workers", 0)
+    options += ("--events", "tcp://127.0.0.1:*")
+    daemon = serve(*options, keys={"key": own, "daemon_key": daemon_key})
+    return daemon, allowed, ClientKeys(ada, daemon_key)
+
+
+def test_stray_files_among_the_keys_lock_nobody_out(keyed):
+    daemon, allowed, ada = keyed
+    (allowed / "._ada.key").write_bytes(b"\0\5\26\7\0\2\0\0Mac OS X\xff")
+    (allowed / "empty.key").touch()
+    (allowed / "short.key").write_text('curve\n    public-key = "abc"\n')
+    (allowed / "folder.key").mkdir()
+    (allowed / "dangling.key").symlink_to("nowhere")
+    with Client(daemon.endpoint, 60, **vars(ada)) as client:
+        assert client.abort()["state"] == "idle"
+    wait_for(lambda: "empty.key is not a key" in daemon.log_path.read_text())
+    daemon.kill()
+    daemon.launch()
+
+
+def test_a_revoked_key_loses_the_connections_that_it_has(keyed):
+    daemon, allowed, ada = keyed
+    with (
+        Client(daemon.endpoint, 60, **vars(ada)) as client,
+        client.subscribe(["frame"]) as revoked,
+        daemon.client.subscribe(["frame"]) as kept,
+        connect(zmq.DEALER, client.status()["endpoints"]["workers"], ada) as worker,
+    ):
+        worker.send_json({"type": "ready", "name": "ada", "credits": 1})
+        daemon.until(lambda status: status["workers"] == 1)
+        client.start()
+        assert revoked.receive(60)
+        (allowed / "ada.key").unlink()
+        with pytest.raises(RefusedError, match="revoked"):
+            client.abort()
+        daemon.until(lambda status: status["workers"] == 0)
+        wait_for(lambda: "refused a client" in daemon.log_path.read_text())  # as it reconnects
+        cut_off = daemon.client.status()["run"]["frames_stored"]
+        while kept.receive(60).data["number"] < cut_off + 3:
+            pass
+        while event := revoked.receive(0):
+            assert event.data["number"] <= cut_off
+
+
+@pytest.mark.parametrize(("umask", "mode"), [(0o027, 0o770), (0o077, 0o700)])
+def test_the_group_may_connect_to_ipc_sockets_unless_the_umask_hides_them(serve, umask, mode):
+    daemon = serve("--workers", 0, command=patched(f"import os; os.umask({umask})"))
+    for endpoint in daemon.client.status()["endpoints"].values():
+        assert stat.S_IMODE(Path(endpoint.removeprefix("ipc://")).stat().st_mode) == mode
+
+
+def test_a_socket_that_is_readable_in_vain_ends_nothing(serve):
+    most_reads_fail = """
+import itertools, zmq.asyncio
+receive, calls = zmq.asyncio.Socket.recv_multipart, itertools.count()
+async def unreliable(socket, **options):
+    if next(calls) % 3 < 2:
+        raise zmq.Again
+    return await receive(socket, **options)
+zmq.asyncio.Socket.recv_multipart = unreliable
+"""
+    assert serve(command=patched(most_reads_fail)).acquire(3)["frames_decoded"] == 3
 
 
 def test_a_peer_without_the_handshake_is_cut_off(serve):

@@ -61,11 +61,34 @@ def test_a_repeated_start_never_starts_two_runs(daemon):
 
 @pytest.mark.parametrize(
     "name",
-    ["../out", "/tmp/out", "a/b", "a\\b", ".", "..", "", ".hidden", "a\0", "a\n", "NUL", "x" * 300],
+    [
+        "../out",
+        "/tmp/out",
+        "a/b",
+        "a\\b",
+        ".",
+        "..",
+        "",
+        ".hidden",
+        "a\0",
+        "a\n",
+        "NUL",
+        "x" * 300,
+        "nul .1",
+        "com¹",
+        "\u0301a",
+        "a\u202e",
+    ],
 )
 def test_a_run_name_cannot_leave_the_data_directory(daemon, name):
     with pytest.raises(RefusedError, match="name: must be a plain file name"):
         daemon.client.start(name, 1)
+
+
+@pytest.mark.parametrize("name", ["नमूना", "ตัวอย่าง", "cafe\u0301", "ک\u200cش", "console"])
+def test_a_run_name_may_be_in_any_script(daemon, name):
+    assert daemon.client.start(name, 1)["run"]["name"] == name
+    assert (daemon.data_dir / f"{name}.acq").exists()
 
 
 @pytest.mark.parametrize(
