@@ -18,6 +18,7 @@ from acqd.cli.options import (
     InputFile,
     Key,
     Sequence,
+    Sweep,
 )
 from acqd.errors import InputError, MissingExtraError
 
@@ -42,6 +43,7 @@ def view(
     ] = None,
     read_only: Annotated[bool, typer.Option("--read-only", help="Offer no start or stop.")] = False,
     sequence: Sequence = None,
+    sweep: Sweep = None,
     decoder: Decoder = None,
     column: Column = None,
     key: Key = None,
@@ -63,10 +65,10 @@ def view(
         print(f"Showing {file or control} at {address} until Ctrl-C", flush=True)
 
     if file is not None:
-        open_file = following(file, decoding_options(sequence, decoder, None), column)
+        open_file = following(file, decoding_options(sequence, decoder, None, sweep), column)
         serve(lambda visit: StoredFeed(open_file), host, port, allow_host or (), announce)
-    elif sequence or decoder:
-        raise InputError("--sequence and --decoder are for a file; a daemon decodes by its config")
+    elif sequence or sweep or decoder:
+        raise InputError("decoding options are for a file; a daemon decodes by its config")
     else:
         with Watcher(partial(Client, control, key=key, daemon_key=daemon_key)) as watcher:
             has_controls = not read_only and is_loopback(host)
@@ -91,6 +93,7 @@ def plot(
         bool, typer.Option("--whole", help="Show whole axes, not the part that holds the ions.")
     ] = False,
     sequence: Sequence = None,
+    sweep: Sweep = None,
     decoder: Decoder = None,
     column: Column = None,
     force: Force = False,
@@ -101,7 +104,10 @@ def plot(
     from acqd.offline.options import decoding_options
     from acqd.view.picture import save_picture
 
-    with reading(file, frames, decoding_options(sequence, decoder, None), column) as (run, chosen):
+    with reading(file, frames, decoding_options(sequence, decoder, None, sweep), column) as (
+        run,
+        chosen,
+    ):
         output = output or file.with_suffix(".png")
         warnings = save_picture(run, output, frames=chosen, whole=whole, force=force)
     for warning in warnings:
