@@ -55,6 +55,12 @@ def writer_lock(path: Path) -> filelock.BaseFileLock:
     return filelock.FileLock(f"{path}.lock", timeout=0, thread_local=False)
 
 
+def connect(path: Path, options: str) -> sqlite3.Connection:
+    # Quoted whole: `as_uri` makes a Windows share a host, which SQLite refuses.
+    uri = f"file:{quote(os.fsencode(path.resolve()), safe='')}?{options}"
+    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+
+
 def wal_path(path: Path) -> Path:
     """SQLite's write-ahead log, which holds the newest commits until the file is finished."""
     return Path(f"{path.resolve()}-wal")
@@ -201,7 +207,7 @@ class RunFile:
     def _connect(self) -> sqlite3.Connection:
         # Not `mode=ro`: the last connection to close merges a crashed writer's log into the file.
         # SQLite still falls back to reading only where the file is write-protected.
-        db = self._open("mode=rw")
+        db = connect(self.path, "mode=rw")
         try:
             db.execute("PRAGMA schema_version")
         except sqlite3.Error as error:
@@ -209,14 +215,9 @@ class RunFile:
             # WAL mode needs a folder that can be written, even if the log is empty.
             if error.sqlite_errorcode & 0xFF not in _NO_ACCESS or has_logged_commits(self.path):
                 raise
-            db = self._open("immutable=1")
+            db = connect(self.path, "immutable=1")
         db.execute("PRAGMA query_only = ON")
         return db
-
-    def _open(self, options: str) -> sqlite3.Connection:
-        # Quoted whole: `as_uri` makes a Windows share a host, which SQLite refuses.
-        uri = f"file:{quote(os.fsencode(self.path.resolve()), safe='')}?{options}"
-        return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
     def _read_header(self) -> Header:
         if self._rows("PRAGMA application_id") != [(APPLICATION_ID,)]:

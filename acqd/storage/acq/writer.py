@@ -5,7 +5,7 @@ import os
 import shutil
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Self
@@ -21,6 +21,7 @@ from acqd.storage.acq.reader import (
     FORMAT_VERSION,
     FrameEntry,
     RunFile,
+    connect,
     has_logged_commits,
     wal_path,
     writer_lock,
@@ -28,11 +29,12 @@ from acqd.storage.acq.reader import (
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.storage.disk import rename_durably
 
+PAGE_BYTES = 16384
 _BUSY_TIMEOUT_MS = 60_000
 _FACTS_TABLE = "CREATE TABLE IF NOT EXISTS facts (number INTEGER PRIMARY KEY, facts TEXT NOT NULL)"
 # Blobs come last in a row, so that listing frames never reads through them.
 _SCHEMA = f"""
-PRAGMA page_size = 16384;
+PRAGMA page_size = {PAGE_BYTES};
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 CREATE TABLE run (verdict TEXT, reason TEXT NOT NULL, header TEXT NOT NULL);
@@ -124,7 +126,11 @@ class RunWriter(RunFile):
         self._insert("events", time or datetime.now(UTC).isoformat(), kind, message)
 
     def set_verdict(self, verdict: Verdict, reason: str = "") -> None:
-        self._rows("UPDATE run SET verdict = ?, reason = ?", verdict, reason)
+        # An UPDATE would move a long header to the end of the file, the first part to be cut off.
+        with nullcontext() if self._db.in_transaction else self.transaction():
+            ((header,),) = self._rows("SELECT header FROM run")
+            self._rows("DELETE FROM run")
+            self._insert("run", verdict, reason, header)
 
     def require_in_place(self) -> None:
         """Raises `FileError` once the file and its log have been separated."""
@@ -225,7 +231,7 @@ class RunWriter(RunFile):
             self._rows(f"PRAGMA busy_timeout = {_BUSY_TIMEOUT_MS}")
 
     def _connect(self) -> sqlite3.Connection:
-        db = self._open("mode=rw")
+        db = connect(self.path, "mode=rw")
         db.execute(f"PRAGMA busy_timeout = {_BUSY_TIMEOUT_MS}")
         return db
 
