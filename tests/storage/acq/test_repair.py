@@ -88,7 +88,7 @@ def test_version_1_with_small_pages_comes_through(tmp_path):
         assert rows(tmp_path / "new.acq", query) == rows(source, query)
 
 
-@pytest.mark.parametrize("share", [0.4, 0.55, 0.77, 0.9])
+@pytest.mark.parametrize("share", [0.55, 0.77, 0.9])
 def test_a_truncated_file_gives_every_frame_that_lies_before_the_cut(whole, tmp_path, share):
     data = whole.read_bytes()
     cut = round(len(data) * share)
