@@ -1,21 +1,25 @@
-"""A config: the gate, the detector and the method, with what is known of tube and sample."""
+"""A config: the devices and the method, with what is known of tube and sample."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import PositiveFloat
+from pydantic import Field, PositiveFloat
 
 from acqd.errors import FileError, InputError, suggest
-from acqd.hal import Detector, Device, DeviceSettings, Gate
+from acqd.hal import Control, ControlSettings, Detector, Device, DeviceSettings, Gate
 from acqd.hal.registry import load_driver
 from acqd.header import DriftTube, Sample
-from acqd.methods import Method, parse_method
+from acqd.methods import Method, known_methods, parse_method
+from acqd.readings import TUBE_CONTROLS
 from acqd.settings import Settings
 from acqd.storage.text import read_toml
+
+_CONTROL_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 class MassCalibration(Settings):
@@ -34,6 +38,7 @@ class _Tables(Settings):
     drift_tube: DriftTube | None = None
     mass_calibration: MassCalibration | None = None
     sample: Sample = Sample()
+    controls: dict[str, dict[str, Any]] = Field(default_factory=dict, max_length=100)
 
 
 @dataclass(frozen=True)
@@ -44,11 +49,12 @@ class Config:
     drift_tube: DriftTube | None
     mass_calibration: MassCalibration | None
     sample: Sample
+    controls: Mapping[str, ControlSettings] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, tables: Mapping[str, Any], overrides: Mapping[str, Any] = {}) -> "Config":
         """Validate a config's tables, after setting each dotted key of `overrides`."""
-        parsed = _Tables.parse(_overridden(tables, overrides))
+        parsed = _Tables.parse(_overridden(_for_method(tables, overrides), overrides))
         return cls(
             _device_settings(parsed.gate, "gate", Gate),
             _device_settings(parsed.detector, "detector", Detector),
@@ -56,15 +62,13 @@ class Config:
             parsed.drift_tube,
             parsed.mass_calibration,
             parsed.sample,
+            {name: _control_settings(name, table) for name, table in parsed.controls.items()},
         )
 
     def tables(self) -> dict[str, Any]:
         """Every setting, defaults included, in the form that `parse` takes."""
-        return {
-            name: table.model_dump(mode="json")
-            for name, table in vars(self).items()
-            if table is not None
-        }
+        tables = _dumped(vars(self))
+        return tables | {"controls": _dumped(self.controls)} if self.controls else tables
 
     def make_gate(self) -> Gate[Any]:
         gate = load_driver(self.gate.driver)(self.gate)
@@ -77,9 +81,21 @@ class Config:
         return detector
 
 
+def make_control(settings: ControlSettings) -> Control[Any]:
+    control = load_driver(settings.driver)(settings)
+    assert isinstance(control, Control)
+    return control
+
+
 def load_config(name_or_path: str, assignments: Iterable[str] | None = None) -> Config:
     """Read a TOML file or a bundled config, and apply `key=value` assignments."""
     return Config.parse(read_toml(find_config(name_or_path)), parse_assignments(assignments))
+
+
+def control_names(name_or_path: str) -> list[str]:
+    """Of a config's controls, without checking the rest of it."""
+    controls = read_toml(find_config(name_or_path)).get("controls")
+    return list(controls) if isinstance(controls, dict) else []
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -98,6 +114,22 @@ def find_config(name_or_path: str) -> Path:
     raise FileError(
         f"'{name_or_path}' is neither a file nor a bundled config; {suggest(name_or_path, bundled)}"
     )
+
+
+def _dumped(tables: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: t.model_dump(mode="json") for k, t in tables.items() if isinstance(t, Settings)}
+
+
+def _for_method(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mapping[str, Any]:
+    """When `method.name` is overridden, drop the keys that only the old method has."""
+    table, known = tables.get("method"), known_methods()
+    if not isinstance(table, Mapping):
+        return tables
+    old, new = known.get(str(table.get("name"))), known.get(str(overrides.get("method.name")))
+    if old is None or new is None:
+        return tables
+    dropped = old.model_fields.keys() - new.model_fields.keys()
+    return {**tables, "method": {key: table[key] for key in table if key not in dropped}}
 
 
 def _overridden(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
@@ -126,8 +158,22 @@ def _device_settings(table: dict[str, Any], role: str, kind: type[Any]) -> Devic
     except InputError as error:
         raise InputError(f"{role}.driver: {error}") from None
     if not issubclass(driver, kind):
-        raise InputError(f"{role}.driver: '{table['driver']}' does not drive a {role}")
+        raise InputError(
+            f"{role}.driver: '{table['driver']}' does not drive a {kind.__name__.lower()}"
+        )
     return driver.settings_model.parse(table, role)
+
+
+def _control_settings(name: str, table: dict[str, Any]) -> ControlSettings:
+    if not _CONTROL_NAME.fullmatch(name):
+        raise InputError(f"controls.{name[:100]}: a name is a letter, then letters, digits or _")
+    settings = _device_settings(table, f"controls.{name}", Control)
+    assert isinstance(settings, ControlSettings)
+    if (unit := TUBE_CONTROLS.get(name, settings.unit)).lower() != settings.unit.lower():
+        raise InputError(
+            f"controls.{name}.unit: must be {unit}, as mobilities are computed from it"
+        )
+    return settings
 
 
 def parse_assignments(assignments: Iterable[str] | None) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from acqd.header import Axes, Header
 from acqd.methods import Step
 
 _READ_TIMEOUT_S = 0.05
+_START_POLL_S = 0.005
 
 
 class _InterruptedError(Exception):
@@ -33,6 +34,7 @@ class Instrument(Source):
     def __init__(self, config: Config, clock_timeout_s: float = 2.0) -> None:
         super().__init__()
         self.config, self.method = config, config.method.name
+        self.controls = config.controls
         self.gate = config.make_gate()
         self.detector = config.make_detector()
         self._clock_timeout_s = clock_timeout_s
@@ -115,9 +117,21 @@ class Instrument(Source):
             playing.callback(self._halt)
             if self._load(step.program).tick_hz != self.programs[index].tick_hz:
                 raise DeviceError("the gate's tick rate has changed since it was configured")
+            if self.external_start and self._accumulator is None:
+                self._wait_for_start()
             self._arm(step)
             assert self._accumulator is not None
             yield self._accumulator
+
+    def _wait_for_start(self) -> None:
+        with self.calling("watching the start input"):
+            self.gate.watch_start_input()
+        self._on_event("waiting", "waiting for the external start")
+        while not self.interrupt.wait(_START_POLL_S):
+            with self.calling("reading the start input"):
+                if self.gate.has_start_come():
+                    return
+        raise _InterruptedError
 
     def _arm(self, step: Step) -> None:
         # Whichever makes the clock goes last, so that the other sees its first edge.

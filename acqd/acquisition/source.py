@@ -2,18 +2,18 @@
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Self, TypeAlias
 
 from acqd.clock import awake_s
 from acqd.frame import Frame
-from acqd.hal import Program
+from acqd.hal import ControlSettings, Program
 from acqd.header import Header
 
 OnEvent: TypeAlias = Callable[[str, str], object]
-"""Reports an event of the run by kind and message. The kind `armed` comes first, once."""
+"""Reports a run's event by kind and message. The kind `armed` comes once, before any frame."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class Source(ABC):
         self.frame_s: float | None = None
         self.programs: list[Program] = []
         self.warnings: tuple[str, ...] = ()
+        self.controls: Mapping[str, ControlSettings] = {}
+        """The controls that go with it. They outlive a source, so it does not open them."""
+        self.external_start = False
+        """Set it to have `frames` wait for the gate's start input."""
         self.acquired_s = 0.0
         """The detector's time read in this run. It shows progress within a long frame."""
         self.ticks_discarded = 0

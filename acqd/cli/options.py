@@ -9,22 +9,29 @@ from acqd.protocol import DEFAULT_CONTROL
 
 __all__ = [
     "DEFAULT_CONTROL",
+    "DEFAULT_TIMEOUT_S",
     "AsJson",
     "Column",
     "ConfigName",
     "Control",
     "DaemonKey",
     "Decoder",
+    "Duration",
+    "ExternalStart",
     "Force",
     "Frames",
     "InputFile",
     "Key",
+    "Lease",
     "Overrides",
     "Sequence",
     "Sweep",
+    "Timeout",
     "Weights",
     "Workers",
 ]
+
+DEFAULT_TIMEOUT_S = 3.0
 
 ConfigName = Annotated[
     str, typer.Argument(metavar="CONFIG", help="A TOML file, or the name of a bundled config.")
@@ -42,6 +49,18 @@ Key = Annotated[
 ]
 DaemonKey = Annotated[
     Path | None, typer.Option(envvar="ACQD_DAEMON_KEY", help="The daemon's public key.")
+]
+Lease = Annotated[
+    str | None, typer.Option(envvar="ACQD_LEASE", metavar="TOKEN", help="From `acqd lease`.")
+]
+Timeout = Annotated[
+    float, typer.Option("--timeout", metavar="SECONDS", min=0.001, max=3600, help="For an answer.")
+]
+Duration = Annotated[
+    float | None, typer.Option(metavar="SECONDS", help="End the run by time, not by frames.")
+]
+ExternalStart = Annotated[
+    bool, typer.Option("--external-start", help="Wait for the gate's start input.")
 ]
 Workers = Annotated[int, typer.Option(min=0, max=256, help="Local worker processes.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]

@@ -1,11 +1,15 @@
-"""Prints a run's counts and shows its progress."""
+"""Prints the daemon's status and a run's counts, and shows a run's progress."""
 
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from acqd.cli.console import progress_bars, warn
-from acqd.errors import AcqdError
+from acqd.cli.console import print_fields, print_json, progress_bars, warn
+from acqd.errors import AcqdError, InputError
+
+if TYPE_CHECKING:
+    from acqd.protocol.records import Status
 
 
 def run_fields(run: Mapping[str, Any]) -> dict[str, Any]:
@@ -46,3 +50,48 @@ def run_bars() -> Iterator[Callable[[Mapping[str, Any]], None]]:
                 bars.update(task, visible=True, total=total, completed=run[f"frames_{stage}"])
 
         yield show
+
+
+def show_status(status: "Status", as_json: bool) -> None:
+    if as_json:
+        print_json(status)
+        return
+    run, lease = status["run"], status["lease"]
+    print_fields(
+        {
+            "state": ": ".join(filter(None, [status["state"], status["reason"]])),
+            "method": status["method"],
+            "workers": status["workers"],
+            "backlog": status["backlog"] or None,
+            "lease": lease and f"{lease['owner']}, for another {lease['expires_in_s']:.0f} s",
+            **{name: _control_line(status, name) for name in status["controls"]},
+            **(run_fields(run) if run else {}),
+        }
+    )
+    for warning in dict.fromkeys([*status["warnings"], *(run["warnings"] if run else [])]):
+        warn(warning)
+
+
+def parse_control_values(assignments: Iterable[str]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for assignment in assignments:
+        name, _, text = (part.strip() for part in assignment.partition("="))
+        if name in values:
+            raise InputError(f"{name} is given twice")
+        try:
+            values[name] = float(text)
+        except ValueError:
+            raise InputError(f"'{assignment}' is not NAME=NUMBER") from None
+        if not math.isfinite(values[name]):
+            raise InputError(f"{name}: {text} is not a finite number")
+    return values
+
+
+def _control_line(status: "Status", name: str) -> str:
+    control, value = status["controls"][name], status["readings"][name]
+    notes = ["no reading" if value is None else f"{value:.6g} {control['unit']}"]
+    if control["state"] in ("ramping", "settling"):
+        notes.append(f"{control['state']}, set to {control['setpoint']:.6g}")
+    elif control["state"] == "failed":
+        notes.append("failed")
+    return ", ".join([*notes, "stale"] if control["stale"] else notes)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import threading
 import time
 import weakref
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import zmq
 
 from acqd.client.events import Subscription
-from acqd.errors import AcqdError
+from acqd.errors import AcqdError, InputError
 from acqd.protocol import DEFAULT_CONTROL
 from acqd.protocol.endpoints import ClientKeys, connect, reachable
 
@@ -62,13 +63,41 @@ class Client:
         """With `run_id`, its `run` is that one of the last 100 runs, or None."""
         return cast("Status", self.call("status", run_id=run_id))
 
+    def config(self) -> dict[str, Any]:
+        """Every setting in force, as tables that `configure` takes."""
+        return self.call("config")
+
+    def header(self) -> dict[str, Any]:
+        """Of the tune, or of the current or last run."""
+        return self.call("header")
+
+    def discover(self) -> dict[str, Any]:
+        """The daemon's methods, as an OpenRPC document."""
+        return self.call("rpc.discover")
+
     def configure(
         self,
-        config: str | Mapping[str, Any] | None = None,
+        config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
         overrides: Mapping[str, Any] | None = None,
+        *,
+        set: Mapping[str, Any] | None = None,
     ) -> "Status":
-        """Change to a bundled config or to whole tables, and then set dotted keys."""
-        return self._opening_devices("configure", config=config, set=overrides)
+        """Change to a TOML file, a bundled config or whole tables, and then set dotted keys.
+
+        A file is read here, not by the daemon. `overrides` is another name for `set`.
+        """
+        if isinstance(config, os.PathLike) or (isinstance(config, str) and _is_path(config)):
+            config = _read_tables(config)
+        keys = {**(overrides or {}), **(set or {})}
+        return self._slow_command("configure", config=config, set=keys)
+
+    def set(self, values: Mapping[str, float] | None = None, **named: float) -> "Status":
+        """Start controls towards these values, as in `set(drift_v=3000)`. See `wait_settled`."""
+        return self._command("set", values={**(values or {}), **named})
+
+    def tune(self) -> "Status":
+        """Acquire and publish `preview` events, keeping no file, until `stop` or `start`."""
+        return self._command("tune")
 
     def start(
         self,
@@ -77,14 +106,24 @@ class Client:
         *,
         sample: Mapping[str, str] | None = None,
         token: str | None = None,
+        duration_s: float | None = None,
+        external_start: bool = False,
     ) -> "Status":
         """Start a run. Repeating a call with the same name or token never starts a second."""
-        status = self._command("start", name=name, frames=frames, sample=sample, token=token)
+        status = self._command(
+            "start",
+            name=name,
+            frames=frames,
+            sample=sample,
+            token=token,
+            duration_s=duration_s,
+            external_start=external_start or None,
+        )
         self._started = status["run"]["id"] if status["run"] else None
         return status
 
     def stop(self) -> "Status":
-        """End the run after the frame in progress."""
+        """End the run after the frame in progress, or end the tuning."""
         return self._command("stop")
 
     def abort(self) -> "Status":
@@ -93,7 +132,7 @@ class Client:
 
     def reset(self) -> "Status":
         """Reopen the devices, and leave the fault state."""
-        return self._opening_devices("reset")
+        return self._slow_command("reset")
 
     def lease(self, owner: str, seconds: float) -> str:
         """Take or renew the sole right to change the run. Returns the lease's token."""
@@ -132,6 +171,20 @@ class Client:
         self._started = None
         return status
 
+    def wait_settled(self, *names: str) -> "Status":
+        """Wait until these controls, or all, have settled. Raises if one of them fails."""
+        while True:
+            status = self.status()
+            controls = {n: c for n, c in status["controls"].items() if n in names or not names}
+            if unknown := [name for name in names if name not in controls]:
+                raise InputError(f"the daemon has no control '{unknown[0]}'")
+            for name, control in controls.items():
+                if control["state"] == "failed":
+                    raise AcqdError(f"{name}: {control['problem']}")
+            if all(control["state"] == "steady" for control in controls.values()):
+                return status
+            time.sleep(_POLL_S)
+
     def subscribe(self, topics: Iterable[str] = ("state", "frame", "result")) -> Subscription:
         """Listen to events. The topic `preview` carries whole frames."""
         endpoint = reachable(self.status()["endpoints"]["events"], self.endpoint)
@@ -154,11 +207,11 @@ class Client:
         self.close()
 
     def _command(self, method: str, **params: Any) -> "Status":
-        if method != "stop":
+        if method not in ("stop", "set"):
             self._started = None
         return cast("Status", self.call(method, lease=self._lease, **params))
 
-    def _opening_devices(self, method: str, **params: Any) -> "Status":
+    def _slow_command(self, method: str, **params: Any) -> "Status":
         # Devices can take long to open, but a daemon that is not there should show at once.
         self.status()
         params["lease"] = self._lease
@@ -166,7 +219,9 @@ class Client:
 
     def _request(self, method: str, params: dict[str, Any], timeout_s: float) -> dict[str, Any]:
         given = {name: value for name, value in params.items() if value is not None}
-        request = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": given})
+        request = json.dumps(
+            {"jsonrpc": "2.0", "id": 1, "method": method, "params": given}, default=_plain
+        )
         with self._in_use:
             if self._socket.closed:
                 self._connect()
@@ -188,3 +243,26 @@ class Client:
     def _connect(self) -> None:
         self._socket = connect(zmq.REQ, self.endpoint, self._keys)
         self._disconnect = weakref.finalize(self, self._socket.close)
+
+
+def _is_path(name: str) -> bool:
+    """Rather than the name of a bundled config."""
+    return Path(name).is_file() or name.lower().endswith(".toml")
+
+
+def _read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
+    from acqd.storage.text import read_toml  # late, because it imports NumPy
+
+    # TOML has dates and JSON has none: the daemon then names the key that holds one.
+    return dict(json.loads(json.dumps(read_toml(Path(path)), default=str)))
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold, for a NumPy number or array, a range or any mapping."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, range):
+        return list(value)
+    raise InputError(f"cannot send a {type(value).__name__} to the daemon")

@@ -2,6 +2,7 @@
 
 from acqd.frame import Flag
 from acqd.hal.blocks import AdcBlock, Block, TdcBlock
+from acqd.hal.control import Control, ControlSettings
 from acqd.hal.detector import Adc, AdcSettings, Detector, DetectorSpec, Tdc, TdcSettings
 from acqd.hal.device import Device, DeviceSettings
 from acqd.hal.errors import (
@@ -28,6 +29,8 @@ __all__ = [
     "Block",
     "BufferOverflowError",
     "BufferUnderflowError",
+    "Control",
+    "ControlSettings",
     "Detector",
     "DetectorSpec",
     "Device",

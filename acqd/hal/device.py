@@ -1,4 +1,4 @@
-"""What gates and detectors have in common."""
+"""What gates, detectors and controls have in common."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, Self, TypeVar

@@ -72,6 +72,16 @@ class Gate(Device[S]):
         self._armed = True
         self._arm()
 
+    def watch_start_input(self) -> None:
+        """Begin to look for an external start. Raises `UnsupportedError` if there is no input."""
+        self._require_open()
+        self._watch_start_input()
+
+    def has_start_come(self) -> bool:
+        """Whether the input has become active since `watch_start_input`. `stop` ends the watch."""
+        self._require_open()
+        return self._has_start_come()
+
     def poll(self) -> None:
         """Raise if the gate has stopped playing. Called several times a second while armed."""
         if self._armed:
@@ -82,6 +92,12 @@ class Gate(Device[S]):
         self._armed = self._loaded = False
         if self._identity is not None:
             self._stop()
+
+    def _watch_start_input(self) -> None:
+        raise UnsupportedError("this gate has no input for an external start")
+
+    def _has_start_come(self) -> bool:
+        raise DeviceStateError("the gate is not watching for an external start")
 
     @abstractmethod
     def _load(self, program: Program) -> float: ...

@@ -1,14 +1,14 @@
 """What the daemon tells its clients. The manual's tables and the OpenRPC results come from here."""
 
 import enum
-from typing import Any
+from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, with_config
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
 from acqd.header import Verdict
 from acqd.settings import Settings
-from acqd.storage.acq.records import ResultSummary
+from acqd.storage.acq.records import FrameRecord, ResultSummary
 
 _documented = with_config(ConfigDict(use_attribute_docstrings=True))
 
@@ -16,7 +16,9 @@ _documented = with_config(ConfigDict(use_attribute_docstrings=True))
 class State(enum.StrEnum):
     IDLE = "idle"
     ARMING = "arming"
-    """Devices are being opened for a config, or armed for a run."""
+    """Devices are being opened for a config, or armed for a run, which may wait for a start."""
+    TUNING = "tuning"
+    """Frames are acquired and shown, and not kept."""
     RUNNING = "running"
     STOPPING = "stopping"
     """The last frame is being finished, stored or decoded."""
@@ -32,7 +34,9 @@ class RunStatus(TypedDict):
     path: str
     """Its file, on the daemon's machine."""
     frames_requested: int | None
-    """Null for a run that goes on until it is stopped."""
+    """Null unless the run was started with `frames`."""
+    duration_requested_s: float | None
+    """Null unless the run was started with `duration_s`."""
     frames_acquired: int
     """Once the run has ended, this is stored + lost."""
     frames_stored: int
@@ -59,6 +63,40 @@ class RunStatus(TypedDict):
     """Why it ended."""
 
 
+@_documented
+class TuneStatus(TypedDict):
+    id: str
+    """The `run_id` of its header and events. A change of config makes a new one."""
+    frames_acquired: int
+    """Since then."""
+    frames_decoded: int
+    """Those that a worker has decoded."""
+    frames_skipped: int
+    """Those that a newer one replaced before a worker was free."""
+    warnings: list[str]
+    """From the decoder, about the newest frame."""
+
+
+@_documented
+class ControlStatus(TypedDict):
+    unit: str
+    """Of its reading and of the values here."""
+    settable: bool
+    """False for a gauge."""
+    minimum: float | None
+    """The lowest value that `set` takes."""
+    maximum: float | None
+    """The highest."""
+    setpoint: float | None
+    """What it was last set to, or else what the device was found at."""
+    state: Literal["steady", "ramping", "settling", "failed"]
+    """`steady`, `ramping`, `settling`, or `failed` if it missed its setpoint or has left it."""
+    stale: bool
+    """Whether it has stopped answering, so that its reading is old."""
+    problem: str
+    """Why it is stale or has failed."""
+
+
 class LeaseStatus(TypedDict):
     owner: str
     expires_in_s: float
@@ -77,7 +115,7 @@ class StageTiming(TypedDict):
 @_documented
 class Status(TypedDict):
     state: State
-    """`idle`, `arming`, `running`, `stopping` or `fault`."""
+    """`idle`, `arming`, `tuning`, `running`, `stopping` or `fault`."""
     reason: str
     """Why the daemon is in that state."""
     method: str
@@ -86,6 +124,14 @@ class Status(TypedDict):
     """About the config, the data directory, the workers and unfinished run files."""
     run: RunStatus | None
     """The current or last run."""
+    tune: TuneStatus | None
+    """Null unless it is tuning."""
+    readings: dict[str, float | None]
+    """Each control's last value, by name. Null until it has one."""
+    controls: dict[str, ControlStatus]
+    """Each control's limits and state, by name."""
+    data_dir: str | None
+    """Where runs are stored, on the daemon's machine."""
     frame_s: float | None
     """How long a frame takes."""
     acquired_s: float | None
@@ -118,7 +164,20 @@ class FrameEvent(Settings):
     raw_total: float
     """The sum of the raw frame."""
     facts: dict[str, Any]
-    """Whatever else is known of the frame, by name."""
+    """The controls' `readings` by name, and lists of any that were `stale` or `unsettled`."""
+
+    @classmethod
+    def for_frame(cls, run_id: str, frame: FrameRecord) -> Self:
+        return cls(
+            run_id=run_id,
+            number=frame.number,
+            start_s=frame.start_s,
+            duration_s=frame.duration_s,
+            accumulations=frame.accumulations,
+            flags=frame.flags.names(),
+            raw_total=frame.total,
+            facts=dict(frame.facts),
+        )
 
 
 class ResultEvent(ResultSummary, FrameEvent):

@@ -1,9 +1,9 @@
 """The parameters of each control method. A model's docstring describes its method."""
 
 import unicodedata
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from acqd.header import Header, Sample
 from acqd.protocol.records import LeaseToken, Status
@@ -12,6 +12,9 @@ from acqd.storage.disk import is_reserved_on_windows
 
 _NAME_PUNCTUATION = " ._+-,=()\u200c\u200d"  # the last two join letters in Persian and Hindi
 _MAX_NAME_BYTES = 200
+
+Number = Annotated[float, Field(strict=True)]
+"""Not a text or a boolean."""
 
 
 class Request(Settings):
@@ -32,7 +35,7 @@ class GetConfig(Request):
 
 
 class GetHeader(Request):
-    """Answers with the header of the current or last run: axes, method, sample and devices."""
+    """Answers with the header of the tune, or of the current or last run."""
 
     result_type = Header
 
@@ -44,7 +47,7 @@ class Discover(Request):
 
 
 class Abort(Request):
-    """Close the gate now. What has been acquired is kept. Needs no lease."""
+    """Close the gate now, and halt ramps that rise. Frames so far are kept. Needs no lease."""
 
 
 class Configure(Request):
@@ -58,17 +61,27 @@ class Configure(Request):
 
 
 class Start(Request):
-    """Start a run. Answers once its file exists."""
+    """Start a run, also from tuning. Answers once its file exists."""
 
     name: str | None = None
     """The file's name in the data directory. Left out, it is made from the time."""
     frames: int | None = Field(None, ge=1, strict=True)
-    """Left out, the run goes on until it is stopped."""
+    """Without this or `duration_s`, the run goes on until it is stopped."""
     sample: Sample = Sample()
     """Replaces what the config says of the sample, for this run."""
     token: str | None = Field(None, max_length=200)
     """Any unique text. A repeat of a start with the same token changes nothing."""
     lease: str | None = None
+    duration_s: Number | None = Field(None, gt=0)
+    """The run ends with the frame that reaches this time."""
+    external_start: bool = False
+    """Wait for the gate's start input. Times count from then."""
+
+    @model_validator(mode="after")
+    def _check_length(self) -> Self:
+        if self.frames is not None and self.duration_s is not None:
+            raise ValueError("give frames or duration_s, not both")
+        return self
 
     @field_validator("name")
     @classmethod
@@ -81,8 +94,22 @@ class Start(Request):
         return name
 
 
+class Tune(Request):
+    """Acquire and publish previews, keeping no file. `configure` and `set` work meanwhile."""
+
+    lease: str | None = None
+
+
+class SetControls(Request):
+    """Start controls towards new values. If one is refused, none moves. Answers at once."""
+
+    values: dict[str, Number] = Field(min_length=1)
+    """By the control's name, in its unit."""
+    lease: str | None = None
+
+
 class Stop(Request):
-    """End the run after the frame in progress."""
+    """End the run after the frame in progress, or end the tuning."""
 
     lease: str | None = None
 
@@ -125,6 +152,8 @@ REQUESTS: dict[str, type[Request]] = {
     "config": GetConfig,
     "header": GetHeader,
     "configure": Configure,
+    "set": SetControls,
+    "tune": Tune,
     "start": Start,
     "stop": Stop,
     "abort": Abort,

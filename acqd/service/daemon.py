@@ -9,10 +9,11 @@ from typing import Any
 
 import structlog
 
+from acqd.acquisition.controls import ControlThread
 from acqd.acquisition.source import Source
 from acqd.errors import AcqdError
 from acqd.protocol.endpoints import reachable
-from acqd.protocol.records import Status
+from acqd.protocol.records import ControlStatus, Status
 from acqd.service import systemd
 from acqd.service.control.controller import Controller, WorkerState
 from acqd.service.control.states import StateMachine
@@ -23,6 +24,7 @@ from acqd.service.recording.run_files import RunFiles
 from acqd.service.sockets import Sockets, open_sockets
 from acqd.service.workers.dispatcher import Dispatcher
 from acqd.service.workers.supervisor import Supervisor
+from acqd.threads import in_thread
 
 _SHUTDOWN_S = 3.8  # a service manager is promised 5 s, and the interpreter needs some to exit
 _DISK_STALL_S = 20.0
@@ -76,7 +78,10 @@ class Daemon:
                 daemon.start_task(daemon._files.watch())
                 yield daemon
             finally:
-                await daemon._shut_down()
+                try:
+                    await daemon._shut_down()
+                finally:  # with no time limit: a ramp takes as long as it must
+                    await in_thread(daemon.controller.controls.shut_down)
 
     @property
     def workers(self) -> int:
@@ -94,15 +99,21 @@ class Daemon:
 
     def status(self) -> Status:
         devices, run = self.controller.devices, self.controller.progress
+        previewer, controls = self.controller.previewer, self.controller.controls
         return {
             "state": self.machine.state,
             "method": self.controller.method,
             "reason": self.machine.reason,
             "run": run.status() if run else None,
+            "tune": previewer.status() if previewer else None,
+            "readings": {name: thread.value for name, thread in controls.threads.items()},
+            "controls": {name: _describe(thread) for name, thread in controls.threads.items()},
+            "data_dir": str(self.options.data_dir) if self.options.data_dir else None,
             "frame_s": devices.source.frame_s if devices else None,
             "acquired_s": devices.source.acquired_s if devices else None,
             "warnings": [
                 *(devices.source.warnings if devices else ()),
+                *controls.problems(),
                 *self.warnings,
                 *self._files.warnings,
             ],
@@ -151,6 +162,19 @@ class Daemon:
     def _free_bytes(self) -> float:
         data_dir = self.options.data_dir
         return shutil.disk_usage(data_dir).free if data_dir and data_dir.is_dir() else math.nan
+
+
+def _describe(control: ControlThread) -> ControlStatus:
+    return {
+        "unit": control.settings.unit,
+        "settable": control.settings.is_settable,
+        "minimum": control.settings.minimum,
+        "maximum": control.settings.maximum,
+        "setpoint": control.setpoint,
+        "state": control.state,
+        "stale": control.is_stale,
+        "problem": control.problem,
+    }
 
 
 def _has_failed(task: asyncio.Task[None]) -> bool:

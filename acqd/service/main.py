@@ -4,7 +4,7 @@ import asyncio
 import math
 import os
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Mapping
 from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,8 @@ from acqd.protocol.records import RunStatus
 from acqd.service import systemd
 from acqd.service.control import jsonrpc
 from acqd.service.control.commands import Commands
-from acqd.service.control.controller import WorkerState
+from acqd.service.control.configuration import Configuration
+from acqd.service.control.controller import RunRequest, WorkerState
 from acqd.service.daemon import Daemon
 from acqd.service.options import ServiceOptions
 from acqd.service.recording.progress import RunProgress
@@ -55,7 +56,8 @@ def serve(config: Config, options: ServiceOptions) -> None:
             daemon.warnings += network_share_warnings(data_dir)
             for warning in daemon.warnings:
                 log.warning("check the data directory", detail=warning)
-            commands = Commands(daemon.controller, daemon.status, config, data_dir, options.limits)
+            configuration = Configuration(daemon.controller, config, options.limits)
+            commands = Commands(daemon.controller, daemon.status, configuration, data_dir)
             daemon.start_task(jsonrpc.serve(daemon.sockets, commands.table))
             daemon.start_task(daemon.sockets.drop_revoked_subscribers())
             daemon.start_task(systemd.feed_watchdog(daemon.is_healthy))
@@ -69,14 +71,14 @@ def serve(config: Config, options: ServiceOptions) -> None:
 
 def run_once(
     make_source: Callable[[], Source],
-    path: Path,
-    frames: int | None,
+    request: RunRequest,
     options: ServiceOptions,
     force: bool = False,
     show: Callable[[RunStatus], object] = lambda status: None,
+    control_values: Mapping[str, float] = {},
 ) -> RunProgress:
     """One run through a daemon in this process and workers in their own. Ctrl-C stops it."""
-    check_run_path(path, force)
+    check_run_path(path := request.path, force)
     if "drain_timeout_s" not in options.limits.model_fields_set:
         # No daemon stays behind to decode what is left.
         limits = options.limits.model_copy(update={"drain_timeout_s": math.inf})
@@ -91,10 +93,12 @@ def run_once(
                 if daemon.exiting.is_set():
                     raise AcqdError("stopped before the run began")
                 await asyncio.sleep(_REFRESH_S)
+            if control_values:
+                daemon.controller.set_controls(control_values)
             if force:  # last, so that a run that cannot start deletes nothing
                 require_free_space(path.parent, options.limits)
                 remove_run(path)
-            progress = await daemon.controller.start(path, frames, {})
+            progress = await daemon.controller.start(request)
             daemon.start_task(_keep_showing(progress, show))
             while daemon.machine.state not in ("idle", "fault") and not daemon.exiting.is_set():
                 await asyncio.sleep(_REFRESH_S)

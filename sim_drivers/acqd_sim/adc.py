@@ -18,7 +18,7 @@ from acqd.hal import (
     Flag,
 )
 from acqd.settings import Settings
-from acqd_sim.bench import Floats, Played
+from acqd_sim.bench import Floats, Played, bench
 from acqd_sim.faults import AdcFault
 from acqd_sim.inlet import Beam
 from acqd_sim.ions import ELEMENTARY_CHARGE_C, Species, TubeSettings
@@ -101,7 +101,10 @@ class FaradaySignal(Signal[AdcBlock]):
         cell_s = self.tick_s / settings.cells_per_sample
         speeds_m_per_s = np.array([tube.speed_m_per_s(ion) for ion in species])
         beam = Beam(settings.depletion_mm / 1e3 / speeds_m_per_s)
-        self._tube = DriftTube(tube, species, settings.source_scale, beam, cell_s, self.tick_s)
+        conditions = bench(settings.bench).conditions
+        self._tube = DriftTube(
+            tube, species, settings.source_scale, beam, cell_s, self.tick_s, conditions
+        )
         charges_c = np.array([ion.charge for ion in species]) * ELEMENTARY_CHARGE_C
         self._volts_per_ion = charges_c / cell_s * amplifier.gain_v_per_a
         decay = 2 * math.pi * amplifier.bandwidth_hz * cell_s

@@ -68,6 +68,8 @@ class Bench:
     def __init__(self) -> None:
         self.gate: Outputs | None = None
         self.clock: object = None
+        self.conditions: dict[str, Callable[[], float]] = {}
+        """The true `drift_v`, `pressure_torr` or `temperature_k`, where a control gives one."""
 
     def play(self, clock: object, edges_s: Floats, start_s: float, stop_s: float) -> Played:
         gate = self.gate

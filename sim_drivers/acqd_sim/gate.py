@@ -37,6 +37,8 @@ class SimGateSettings(DeviceSettings):
     """The longest program that it holds."""
     faults: tuple[GateFault, ...] = Field((), max_length=100)
     """What goes wrong, and when."""
+    start_after_s: float = Field(1.0, ge=0, le=1e6)
+    """The external start comes this long after a run begins to wait for it."""
     resource: str | None = Field(None, max_length=100)
     """A name for the pretended hardware. Two daemons cannot share one."""
     state_file: str | None = None
@@ -80,6 +82,7 @@ class SimGate(Gate[SimGateSettings]):
         self._failure: DeviceError | None = None
         self._stuck_level = 0
         self._hang_s = 0.0
+        self._start_at = math.inf
 
     @property
     def resource(self) -> str | None:
@@ -143,6 +146,12 @@ class SimGate(Gate[SimGateSettings]):
         self._show("playing")
         self._pending = sorted(self.settings.faults, key=lambda fault: fault.at_s)
         self._player = self._prepared
+
+    def _watch_start_input(self) -> None:
+        self._start_at = time.monotonic() + self.settings.start_after_s
+
+    def _has_start_come(self) -> bool:
+        return time.monotonic() >= self._start_at
 
     def _poll(self) -> None:
         if self._hang_s:

@@ -1,7 +1,8 @@
 """Ions, and how they move through a gas."""
 
 import math
-from typing import Literal
+from collections.abc import Callable, Mapping
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -36,11 +37,31 @@ class Ion(Settings):
     """What the source delivers to the trap or gate, counting only ions that could be detected."""
 
 
+class Elution(Settings):
+    at_s: float = Field(ge=0, le=1e6)
+    """The apex, since the start of the run."""
+    fwhm_s: float = Field(ge=1e-3, le=1e6)
+    """The width of the Gaussian peak."""
+
+
 class Species(Ion):
     ccs_a2: float = Field(ge=10, le=1e5)
     """Collision cross section in the tube's gas."""
     ccs_spread: float = Field(0.0, ge=0, le=0.15)
     """For a broad peak of unresolved shapes: their cross sections' relative standard deviation."""
+    elution: Elution | None = None
+    """A chromatographic peak, at whose apex the current is `ions_per_s`. Left out, it is steady."""
+
+    @property
+    def elution_s(self) -> tuple[float, float]:
+        """The apex and standard deviation of its chromatographic peak, which may be endless."""
+        peak = self.elution
+        return (0.0, math.inf) if peak is None else (peak.at_s, peak.fwhm_s / FWHM_PER_SIGMA)
+
+
+def eluting(apex_s: Floats | float, sd_s: Floats | float, time_s: Floats | float) -> Floats:
+    """The share of its highest current that a species has at this time."""
+    return np.asarray(np.exp(-0.5 * ((time_s - apex_s) / sd_s) ** 2))
 
 
 class TubeSettings(Settings):
@@ -56,6 +77,15 @@ class TubeSettings(Settings):
     """Of the drift gas."""
     gas: Literal["N2", "He", "air", "Ar", "CO2"] = "N2"
     """The drift gas."""
+
+    def under(self, conditions: Mapping[str, Callable[[], float]]) -> Self | None:
+        """The tube as a bench's controls have it now. None if no ion can drift through it."""
+        now = {name: value() for name, value in dict(conditions).items()}
+        if "drift_v" in now:
+            now["field_v_per_m"] = abs(now.pop("drift_v")) / self.length_m
+        if min(now.values(), default=1) < 1e-6:
+            return None
+        return self.model_copy(update=now) if now else self
 
     def mobility_m2_per_vs(self, ion: Species) -> float:
         """The Mason-Schamp equation."""
@@ -82,13 +112,13 @@ class TubeSettings(Settings):
         """The standard deviation of the drift time, from diffusion and the spread of shapes."""
         return math.hypot(self.spread_s(ion), ion.ccs_spread * self.drift_s(ion))
 
-    def truth(self, ion: Species, source_scale: float) -> KnownIon:
+    def truth(self, ion: Species, source_scale: float, transfer_ms: float = 0.0) -> KnownIon:
         to_standard = self.pressure_torr / 760 * 273.15 / self.temperature_k
         return KnownIon(
             name=ion.name,
             mz=ion.mz,
             charge=ion.charge,
-            drift_ms=self.drift_s(ion) * 1e3,
+            drift_ms=self.drift_s(ion) * 1e3 + transfer_ms,
             k0_cm2_per_vs=self.mobility_m2_per_vs(ion) * 1e4 * to_standard,
             ccs_a2=ion.ccs_a2,
             ions_per_s=ion.ions_per_s * source_scale,

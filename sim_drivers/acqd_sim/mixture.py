@@ -5,7 +5,7 @@ then follows the ion current, and not the number of species.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 from acqd.settings import Settings
 from acqd_sim.bench import Floats, Played
 from acqd_sim.inlet import Inlet
-from acqd_sim.ions import Species, TubeSettings, isotope_pattern
+from acqd_sim.ions import Elution, Species, TubeSettings, eluting, isotope_pattern
 
 _TREND_A2_PER_ROOT_DA = {1: 9.6, 2: 10.5, 3: 13.0, 4: 14.3}
 """By charge: a peptide's cross section in N2 over the root of its mass. Plausible choices."""
@@ -25,6 +25,8 @@ _CHARGE_SHARES = {1: 0.15, 2: 0.5, 3: 0.28, 4: 0.07}
 _MASS_PER_NUCLEON_DA = 1.0005
 _MASS_DEFECT_SD_DA = 0.08
 """Organic ions of one nominal mass differ by about this much."""
+_LONGEST_DRIFT_S = 10.0
+"""Slower ions are lost to the walls."""
 
 
 class _MassRange(Settings):
@@ -49,6 +51,11 @@ class DigestSettings(_MassRange):
     """Abundances are log-normal. This is the standard deviation of their base-10 logarithm."""
     seed: int = Field(0, ge=0, lt=2**63)
     """Chooses the peptides. The detector's own seed changes only the noise."""
+    gradient_s: float | None = Field(None, gt=0, le=1e6)
+    """Each peptide elutes at a random time up to this, with its share of `ions_per_s` at the apex.
+    Left out, they are all infused."""
+    elution_fwhm_s: float = Field(15.0, ge=1e-3, le=1e6)
+    """The width of each peptide's chromatographic peak."""
 
     def species(self) -> list[Species]:
         rng, count = np.random.default_rng(self.seed), self.peptides
@@ -58,9 +65,15 @@ class DigestSettings(_MassRange):
         off_trend = rng.lognormal(0, _TREND_SCATTER, count)
         abundances = 10 ** rng.normal(0, self.abundance_decades, count)
         currents = self.ions_per_s * abundances / abundances.sum()
-        return [
+        peptides = [
             on_trend_line(f"peptide {i + 1}", mzs[i], charge, currents[i], off_trend[i])
             for i, charge in enumerate(charges.tolist())
+        ]
+        if self.gradient_s is None:
+            return peptides
+        return [
+            ion.model_copy(update={"elution": Elution(at_s=at_s, fwhm_s=self.elution_fwhm_s)})
+            for ion, at_s in zip(peptides, rng.uniform(0, self.gradient_s, count), strict=True)
         ]
 
 
@@ -100,6 +113,8 @@ class MixturePeaks(NamedTuple):
     drift_s: Floats
     drift_sd_s: Floats
     ions_per_s: Floats
+    apex_s: Floats
+    elution_sd_s: Floats
 
     @classmethod
     def of(cls, peptides: Sequence[Species], noise: Sequence[Species], tube: TubeSettings) -> Self:
@@ -107,22 +122,30 @@ class MixturePeaks(NamedTuple):
         for ion in peptides:
             transit = tube.drift_s(ion), tube.peak_sd_s(ion)
             rows += [
-                (mz, 0.0, *transit, share * ion.ions_per_s)
+                (mz, 0.0, *transit, share * ion.ions_per_s, *ion.elution_s)
                 for mz, share in zip(*isotope_pattern(ion), strict=True)
             ]
         for ion in noise:
             mz_sd, drift_s = _MASS_DEFECT_SD_DA / ion.charge, tube.drift_s(ion)
             drift_sd_s = math.hypot(tube.spread_s(ion), _TREND_SCATTER * drift_s)
-            rows.append((ion.mz, mz_sd, drift_s, drift_sd_s, ion.ions_per_s))
-        return cls(*np.reshape(rows, (-1, 5)).T.copy())
+            rows.append((ion.mz, mz_sd, drift_s, drift_sd_s, ion.ions_per_s, *ion.elution_s))
+        return cls(*np.reshape(rows, (-1, 7)).T.copy())
 
 
 class Mixture:
     """The ions of a complex sample in a drift tube, which starts empty."""
 
     def __init__(
-        self, peaks: MixturePeaks, source_scale: float, inlet: Inlet, rng: np.random.Generator
+        self,
+        peaks: MixturePeaks,
+        source_scale: float,
+        inlet: Inlet,
+        rng: np.random.Generator,
+        tube: TubeSettings,
+        conditions: Mapping[str, Callable[[], float]],
+        transfer_s: float,
     ) -> None:
+        self._tube, self._conditions, self._transfer_s = tube, conditions, transfer_s
         self._peaks, self._inlet, self._rng = peaks, inlet, rng
         self._ions_per_s = peaks.ions_per_s * source_scale
         # Of the ions in the tube: the scan that will extract each, counted from the next one.
@@ -138,7 +161,11 @@ class Mixture:
         """
         peaks, rng, scan_s = self._peaks, self._rng, ticks_s[1] - ticks_s[0]
         admitted_s = np.maximum(self._inlet.admit(played, ticks_s)[0], 0.0)
-        expected = self._ions_per_s * admitted_s.sum()
+        slowing = self._slowing()
+        expected = (
+            self._ions_per_s * admitted_s.sum() * (peaks.drift_s * slowing < _LONGEST_DRIFT_S)
+        )
+        expected *= eluting(peaks.apex_s, peaks.elution_sd_s, ticks_s.mean())
         kept = max_ions / max(expected.sum(), max_ions)
         counts = rng.poisson(expected * kept)
         if ions := int(counts.sum()):
@@ -146,13 +173,20 @@ class Mixture:
             scans = np.repeat(np.arange(len(entering), dtype=np.float64), entering)
             rng.shuffle(scans)
             scans += rng.random(ions, np.float32)
-            scans += _scatter(peaks.drift_s / scan_s, peaks.drift_sd_s / scan_s, counts, rng)
+            arrival_s, sd_s = peaks.drift_s * slowing + self._transfer_s, peaks.drift_sd_s * slowing
+            scans += _scatter(arrival_s / scan_s, sd_s / scan_s, counts, rng)
             self._scans = np.append(self._scans, np.rint(scans).clip(0).astype(np.int32))
             self._mzs = np.append(self._mzs, _scatter(peaks.mz, peaks.mz_sd, counts, rng))
         due = self._scans < len(admitted_s)
         extracted = self._scans[due].astype(np.int64), self._mzs[due].astype(np.float64), kept < 1
         self._scans, self._mzs = self._scans[~due] - len(admitted_s), self._mzs[~due]
         return extracted
+
+    def _slowing(self) -> float:
+        """Drift times now, over those in the configured tube. Widths are scaled alike."""
+        now = self._tube.under(self._conditions)
+        ion = on_trend_line("any ion", mz=500, charge=1, ions_per_s=0)
+        return math.inf if now is None else now.drift_s(ion) / self._tube.drift_s(ion)
 
 
 def _scatter(

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from acqd.hal import DeviceIdentity
+from acqd_sim.bench import bench
 from acqd_sim.inlet import Beam, Inlet, Trap, TrapSettings
 from acqd_sim.ions import Species, TubeSettings
 from acqd_sim.mixture import (
@@ -41,6 +42,8 @@ class SimTdcSettings(SimTofSettings):
     """The ion trap, whose exit is the gate."""
     tube: TubeSettings = TubeSettings()
     """The drift tube."""
+    transfer_ms: float = Field(0.0, ge=0, le=100)
+    """The time that every ion spends outside the tube, on its way to the TOF."""
 
     @model_validator(mode="after")
     def _check_species(self) -> Self:
@@ -64,6 +67,10 @@ class SimTdc(SimTof[SimTdcSettings]):
         super().__init__(settings)
         self._peptides, noise = settings.digest.species(), settings.chemical_noise.species()
         self._mixture_peaks = MixturePeaks.of(self._peptides, noise, settings.tube)
+        self._conditions, self._transfer_s = (
+            bench(settings.bench).conditions,
+            settings.transfer_ms / 1e3,
+        )
 
     @property
     def ions(self) -> Sequence[Species]:
@@ -72,13 +79,31 @@ class SimTdc(SimTof[SimTdcSettings]):
     def tube(self, rng: np.random.Generator) -> DriftTube:
         settings, inlet = self.settings, self._inlet(len(self.ions))
         scan_s = settings.period_us / 1e6
-        return DriftTube(settings.tube, self.ions, settings.source_scale, inlet, scan_s, scan_s / 2)
+        return DriftTube(
+            settings.tube,
+            self.ions,
+            settings.source_scale,
+            inlet,
+            scan_s,
+            scan_s / 2,
+            self._conditions,
+            self._transfer_s,
+        )
 
     def mixture(self, rng: np.random.Generator) -> Mixture | None:
         peaks = self._mixture_peaks
         if not len(peaks.mz):
             return None
-        return Mixture(peaks, self.settings.source_scale, self._inlet(1), rng)
+        settings = self.settings
+        return Mixture(
+            peaks,
+            settings.source_scale,
+            self._inlet(1),
+            rng,
+            settings.tube,
+            self._conditions,
+            self._transfer_s,
+        )
 
     def _inlet(self, species: int) -> Inlet:
         trap = self.settings.trap
@@ -86,5 +111,6 @@ class SimTdc(SimTof[SimTdcSettings]):
 
     def _open(self) -> DeviceIdentity:
         tube, scale = self.settings.tube, self.settings.source_scale
-        truth = tuple(tube.truth(ion, scale) for ion in (*self.ions, *self._peptides))
+        ions = (*self.ions, *self._peptides)
+        truth = tuple(tube.truth(ion, scale, self.settings.transfer_ms) for ion in ions)
         return DeviceIdentity(model="Simulated IMS-TOF", simulated=True, known_ions=truth)

@@ -1,14 +1,14 @@
 """Tubes turn what the gate played into the ions expected at their far end."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from acqd_sim.bench import Floats, Played
 from acqd_sim.inlet import Inlet
-from acqd_sim.ions import Species, TubeSettings
+from acqd_sim.ions import Species, TubeSettings, eluting
 
 _MAX_DRIFT_WINDOWS = 1e6
 _MAX_RELATIVE_SPREAD = 0.1
@@ -30,18 +30,23 @@ class Response:
     """Convolves an endless series, piece by piece, with a delayed kernel."""
 
     def __init__(self, kernel: Floats, delay: int = 0) -> None:
-        self._kernel, self._delay = kernel, delay
-        self._owed = np.zeros(delay + len(kernel) - 1)
+        self.kernel, self.delay = kernel, delay
+        """Both may change between pieces. What has already gone in keeps its course."""
+        self._owed = np.zeros(0)
 
     def __call__(self, piece: Floats) -> Floats:
-        output = np.concatenate([self._owed, np.zeros(len(piece))])
-        output[self._delay :] += np.convolve(piece, self._kernel)
+        end = self.delay + len(piece) + len(self.kernel) - 1
+        output = np.concatenate([self._owed, np.zeros(max(end - len(self._owed), 0))])
+        output[self.delay : end] += np.convolve(piece, self.kernel)
         self._owed = output[len(piece) :]
         return output[: len(piece)]
 
 
 class DriftTube:
-    """A uniform field, in which each species drifts and diffuses by itself."""
+    """A uniform field, in which each species drifts and diffuses by itself.
+
+    An ion's drift time is set by the conditions at the moment that it enters.
+    """
 
     def __init__(
         self,
@@ -51,23 +56,40 @@ class DriftTube:
         inlet: Inlet,
         window_s: float,
         lag_s: float,
+        conditions: Mapping[str, Callable[[], float]] = {},
+        transfer_s: float = 0.0,
     ) -> None:
-        self._inlet, self._lag_s = inlet, lag_s
+        self._settings, self._species, self._conditions = settings, species, conditions
+        self._inlet, self._window_s, self._lag_s = inlet, window_s, lag_s
+        self._transfer_s = transfer_s
         self._ions_per_s = [ion.ions_per_s * source_scale for ion in species]
-        self._responses = [
-            _transit(
-                (settings.drift_s(ion) - head_start_s + lag_s) / window_s,
-                settings.peak_sd_s(ion) / window_s,
-            )
-            for ion, head_start_s in zip(species, inlet.head_starts_s, strict=True)
-        ]
+        self._responses = [Response(np.zeros(1)) for _ in species]
+        self._tube: TubeSettings | None = None
 
     def arrivals(self, played: Played, windows_s: Floats) -> Floats:
+        if (tube := self._settings.under(self._conditions)) != self._tube:
+            self._change_to(tube)
         admitted_s = self._inlet.admit(played, windows_s + self._lag_s)
         arrivals = np.empty(admitted_s.shape)
         for row, response in enumerate(self._responses):
-            arrivals[row] = response(admitted_s[row]) * self._ions_per_s[row]
+            entering_s = admitted_s[row]
+            if (ion := self._species[row]).elution:
+                entering_s = entering_s * eluting(*ion.elution_s, windows_s[1:])
+            arrivals[row] = response(entering_s) * self._ions_per_s[row]
         return np.maximum(arrivals, 0.0)
+
+    def _change_to(self, tube: TubeSettings | None) -> None:
+        self._tube, window_s = tube, self._window_s
+        limit_s = _MAX_DRIFT_WINDOWS * window_s / max(len(self._species), 1)
+        for ion, response, head_start_s in zip(
+            self._species, self._responses, self._inlet.head_starts_s, strict=True
+        ):
+            if tube is None or tube.drift_s(ion) > limit_s or _spreads_too_far(tube, ion):
+                response.kernel, response.delay = np.zeros(1), 0  # it is lost to the walls
+            else:
+                mean_s = tube.drift_s(ion) + self._transfer_s - head_start_s + self._lag_s
+                transit = _transit(mean_s / window_s, tube.peak_sd_s(ion) / window_s)
+                response.kernel, response.delay = transit
 
 
 def check_drift(settings: TubeSettings, species: Sequence[Species], window_s: float) -> None:
@@ -79,14 +101,18 @@ def check_drift(settings: TubeSettings, species: Sequence[Species], window_s: fl
                 f"{ion.name} would drift for {drift_s:.3g} s, and with this clock and sample the "
                 f"simulator follows ions for {limit_s:.3g} s; check tube and ccs_a2"
             )
-        if settings.spread_s(ion) > _MAX_RELATIVE_SPREAD * drift_s:
+        if _spreads_too_far(settings, ion):
             raise ValueError(
                 f"{ion.name} would spread over much of the tube; raise tube.field_v_per_m"
             )
 
 
-def _transit(mean: float, sigma: float) -> Response:
-    """Where ions that start evenly spread over one window end up. All in windows."""
+def _spreads_too_far(tube: TubeSettings, ion: Species) -> bool:
+    return tube.spread_s(ion) > _MAX_RELATIVE_SPREAD * tube.drift_s(ion)
+
+
+def _transit(mean: float, sigma: float) -> tuple[Floats, int]:
+    """The kernel and delay of ions that start evenly spread over one window. All in windows."""
     first = max(0, math.floor(mean - _REACH_SIGMAS * sigma))
     last = math.ceil(mean + _REACH_SIGMAS * sigma)
     z = (np.arange(first - 1, last + 2) - mean) / sigma
@@ -95,4 +121,4 @@ def _transit(mean: float, sigma: float) -> Response:
     # of the Gaussian integrated twice.
     integrated_twice = sigma * (z * below + np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
     kernel = np.maximum(np.diff(integrated_twice, 2), 0.0)
-    return Response(kernel / kernel.sum(), first)
+    return kernel / kernel.sum(), first

@@ -9,10 +9,18 @@ from pydantic import TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from acqd.config import MassCalibration
+from acqd.hal import ControlSettings
 from acqd.hal.registry import driver_names, load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import known_methods
-from acqd.protocol.records import FrameEvent, ResultEvent, RunStatus, Status
+from acqd.protocol.records import (
+    ControlStatus,
+    FrameEvent,
+    ResultEvent,
+    RunStatus,
+    Status,
+    TuneStatus,
+)
 from acqd.protocol.requests import REQUESTS
 from acqd.service.options import Limits
 from acqd.settings import Settings
@@ -41,6 +49,8 @@ def _rows(model, defaults=None, prefix="", seen=None):
     for key, field in model.model_fields.items():
         if not prefix and key in ("driver", "name") and model is not Sample:
             continue
+        if model in ControlSettings.__subclasses__() and key in ControlSettings.model_fields:
+            continue  # they are listed once, for all controls
         default = getattr(defaults, key, field.get_default(call_default_factory=True))
         meaning, inner = _one_line(field.description), _nested(field.annotation)
         assert meaning, f"{model.__name__}.{key} has no docstring"
@@ -96,6 +106,9 @@ def _record(record, without=()):
 _TABLES = {
     "status": lambda: _record(Status),
     "run": lambda: _record(RunStatus),
+    "tune": lambda: _record(TuneStatus),
+    "control": lambda: _record(ControlStatus),
+    "controls": lambda: _table(ControlSettings, set()),
     "frame": lambda: _record(FrameEvent),
     "result": lambda: _record(ResultEvent, without=FrameEvent.model_fields),
     "commands": _commands,

@@ -1,7 +1,7 @@
 """Commands that make one run, through a daemon of their own."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from acqd.cli.options import AsJson, ConfigName, Force, Overrides, Workers
+from acqd.cli.options import AsJson, ConfigName, Duration, ExternalStart, Force, Overrides, Workers
 from acqd.errors import AcqdError, InputError
 
 if TYPE_CHECKING:
     from acqd.acquisition.source import Source
+    from acqd.service.control.controller import RunRequest
     from acqd.service.options import Limits
 
 app = typer.Typer()
@@ -55,16 +56,26 @@ def run(
     workers: Workers = 1,
     force: Force = False,
     as_json: AsJson = False,
+    duration_s: Duration = None,
+    external_start: ExternalStart = False,
 ) -> None:
-    """Acquire and decode one run, then exit."""
+    """Acquire and decode one run, then exit. `--set` also takes a control's NAME=VALUE."""
     from acqd.acquisition.instrument import Instrument
-    from acqd.config import load_config
+    from acqd.cli.run_status import parse_control_values
+    from acqd.config import control_names, load_config
+    from acqd.protocol.requests import Start
+    from acqd.service.control.controller import RunRequest
     from acqd.service.options import split_assignments
 
     limits, overrides = split_assignments(assignments)
-    parsed = load_config(config, overrides)
+    Start.parse({"frames": frames, "duration_s": duration_s})
+    names = control_names(config)
+    for_controls = [text for text in overrides if text.split("=")[0].strip() in names]
+    parsed = load_config(config, [text for text in overrides if text not in for_controls])
     make_source = partial(Instrument, parsed, limits.clock_timeout_s)
-    _run(make_source, output or _timed_name("run"), frames, workers, limits, force, as_json)
+    path = output or _timed_name("run")
+    request = RunRequest(path, frames, duration_s, external_start=external_start)
+    _run(make_source, request, workers, limits, force, as_json, parse_control_values(for_controls))
 
 
 @app.command()
@@ -90,6 +101,7 @@ def replay(
     """Play a recording through the whole pipeline."""
     from acqd.acquisition.replay import FollowingReplay, Replay
     from acqd.cli.console import warn
+    from acqd.service.control.controller import RunRequest
     from acqd.service.main import check_run_path
     from acqd.service.options import split_assignments
 
@@ -110,7 +122,7 @@ def replay(
         played = Replay(source, sequence, paced)
     frames = None if follow else len(played.numbers)
     try:
-        _run(lambda: played, output, frames, workers, limits, force, as_json)
+        _run(lambda: played, RunRequest(output, frames), workers, limits, force, as_json)
     finally:
         played.close()
         for warning in played.left_out:
@@ -123,12 +135,12 @@ def _timed_name(stem: str) -> Path:
 
 def _run(
     make_source: Callable[[], "Source"],
-    path: Path,
-    frames: int | None,
+    request: "RunRequest",
     workers: int,
     limits: "Limits",
     force: bool,
     as_json: bool,
+    control_values: Mapping[str, float] = {},
 ) -> None:
     from acqd.cli.console import print_fields, print_json, warn
     from acqd.cli.run_status import require_no_losses, run_bars, run_fields
@@ -137,9 +149,9 @@ def _run(
     from acqd.service.options import ServiceOptions
 
     configure_logging("critical")  # the summary below reports whatever went wrong
-    options = ServiceOptions(workers=workers, limits=limits)
+    options, path = ServiceOptions(workers=workers, limits=limits), request.path
     with run_bars() as show:
-        progress = run_once(make_source, path, frames, options, force, show)
+        progress = run_once(make_source, request, options, force, show, control_values)
         show(status := progress.status())
     print_json(status) if as_json else print_fields(run_fields(status))
     if progress.frames_flagged:

@@ -1,13 +1,25 @@
 """Commands that drive a running daemon."""
 
 import getpass
-import json
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from acqd.cli.options import DEFAULT_CONTROL, AsJson, Control, DaemonKey, Key, Overrides
+from acqd.cli.console import warn
+from acqd.cli.options import (
+    DEFAULT_CONTROL,
+    DEFAULT_TIMEOUT_S,
+    AsJson,
+    Control,
+    DaemonKey,
+    Duration,
+    ExternalStart,
+    Key,
+    Lease,
+    Overrides,
+    Timeout,
+)
+from acqd.cli.run_status import require_no_losses, run_bars, show_status
 from acqd.client import Client
 from acqd.errors import AcqdError
 
@@ -16,15 +28,7 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
-Lease = Annotated[
-    str | None, typer.Option(envvar="ACQD_LEASE", metavar="TOKEN", help="From `acqd lease`.")
-]
-Timeout = Annotated[
-    float, typer.Option("--timeout", metavar="SECONDS", min=0.001, max=3600, help="For an answer.")
-]
 Wait = Annotated[bool, typer.Option("--wait", help="Return only when the run has ended.")]
-
-_TIMEOUT_S = 3.0
 
 
 @app.command()
@@ -32,12 +36,12 @@ def status(
     control: Control = DEFAULT_CONTROL,
     key: Key = None,
     daemon_key: DaemonKey = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
     """Show the daemon's state, and the counts of its current or last run."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key) as client:
-        _show(client.status(), as_json)
+        show_status(client.status(), as_json)
 
 
 @app.command()
@@ -51,25 +55,22 @@ def configure(
     key: Key = None,
     daemon_key: DaemonKey = None,
     lease: Lease = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
     """Change the daemon's config. One that cannot be used is refused, and the old one stays."""
-    from acqd.config import find_config, parse_assignments
-    from acqd.storage.text import read_toml
+    from acqd.config import parse_assignments
 
-    tables: Any = config
-    if config is not None and find_config(config) == Path(config):
-        # TOML has dates and JSON has none: the daemon then names the key that holds one.
-        tables = json.loads(json.dumps(read_toml(Path(config)), default=str))
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
-        _show(client.configure(tables, parse_assignments(assignments)), as_json)
+        show_status(client.configure(config, set=parse_assignments(assignments)), as_json)
 
 
 @app.command()
 def start(
     name: Annotated[str | None, typer.Option(help="Of the file. Default: the time.")] = None,
     frames: Annotated[int | None, typer.Option(min=1, help="Default: until stopped.")] = None,
+    duration_s: Duration = None,
+    external_start: ExternalStart = False,
     sample: Annotated[str | None, typer.Option(help="The sample's name.")] = None,
     operator: Annotated[str | None, typer.Option(help="Who measures it.")] = None,
     notes: Annotated[str | None, typer.Option(help="Free text, kept with the run.")] = None,
@@ -78,14 +79,17 @@ def start(
     key: Key = None,
     daemon_key: DaemonKey = None,
     lease: Lease = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
     """Start a run."""
     given = {"name": sample, "operator": operator, "notes": notes}
     about = {field: text for field, text in given.items() if text is not None}
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
-        run = _follow(client, client.start(name, frames, sample=about), wait, as_json)["run"]
+        started = client.start(
+            name, frames, sample=about, duration_s=duration_s, external_start=external_start
+        )
+        run = _follow(client, started, wait, as_json)["run"]
     if wait and run and run["verdict"] == "aborted":
         raise AcqdError(f"the run was aborted after {run['frames_acquired']} frames")
 
@@ -97,10 +101,10 @@ def stop(
     key: Key = None,
     daemon_key: DaemonKey = None,
     lease: Lease = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
-    """End the run after the frame in progress."""
+    """End the run after the frame in progress, or end the tuning."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
         _follow(client, client.stop(), wait, as_json)
 
@@ -111,7 +115,7 @@ def abort(
     control: Control = DEFAULT_CONTROL,
     key: Key = None,
     daemon_key: DaemonKey = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
     """Close the gate now. What has been acquired is kept."""
@@ -125,12 +129,12 @@ def reset(
     key: Key = None,
     daemon_key: DaemonKey = None,
     lease: Lease = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
     as_json: AsJson = False,
 ) -> None:
     """Reopen the devices, and leave the fault state."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
-        _show(client.reset(), as_json)
+        show_status(client.reset(), as_json)
 
 
 @app.command(name="lease")
@@ -142,7 +146,7 @@ def take_lease(
     key: Key = None,
     daemon_key: DaemonKey = None,
     lease: Lease = None,
-    timeout_s: Timeout = _TIMEOUT_S,
+    timeout_s: Timeout = DEFAULT_TIMEOUT_S,
 ) -> None:
     """Take or renew the sole right to change the run, and print its token."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
@@ -154,12 +158,10 @@ def take_lease(
 
 def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> "Status":
     """Print the status. With `wait`, do so once its run has ended, and raise if that went wrong."""
-    from acqd.cli.run_status import require_no_losses
-
     was_going_on = status["state"] != "idle"
     if wait and status["run"]:
         status = _wait_for_end(client, status["run"])
-    _show(status, as_json)
+    show_status(status, as_json)
     if wait:
         if (run := status["run"]) and run["verdict"] == "fault" and was_going_on:
             raise AcqdError(run["reason"])
@@ -171,9 +173,6 @@ def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> "Sta
 
 
 def _wait_for_end(client: Client, run: "RunStatus") -> "Status":
-    from acqd.cli.console import warn
-    from acqd.cli.run_status import run_bars
-
     try:
         with run_bars() as show:
             status = client.wait(
@@ -187,25 +186,3 @@ def _wait_for_end(client: Client, run: "RunStatus") -> "Status":
     if not status["run"] or status["run"]["id"] != run["id"]:
         raise AcqdError(f"the daemon was restarted during the run; see `acqd info {run['path']}`")
     return status
-
-
-def _show(status: "Status", as_json: bool) -> None:
-    from acqd.cli.console import print_fields, print_json, warn
-    from acqd.cli.run_status import run_fields
-
-    if as_json:
-        print_json(status)
-        return
-    run, lease = status["run"], status["lease"]
-    print_fields(
-        {
-            "state": ": ".join(filter(None, [status["state"], status["reason"]])),
-            "method": status["method"],
-            "workers": status["workers"],
-            "backlog": status["backlog"] or None,
-            "lease": lease and f"{lease['owner']}, for another {lease['expires_in_s']:.0f} s",
-            **(run_fields(run) if run else {}),
-        }
-    )
-    for warning in dict.fromkeys([*status["warnings"], *(run["warnings"] if run else [])]):
-        warn(warning)

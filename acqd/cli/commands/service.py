@@ -98,15 +98,25 @@ def worker(
 
 @app.command()
 def close_gate(config: ConfigName, assignments: Overrides = None) -> None:
-    """Drive the gate to its closed level, which a killed daemon cannot do."""
+    """Close the gate and ramp controls to their shutdown values, as a killed daemon could not."""
+    from acqd.acquisition.controls import ControlSet
     from acqd.acquisition.locks import claim_devices
     from acqd.config import load_config
     from acqd.service.options import split_assignments
 
     _, overrides = split_assignments(assignments)
-    gate = load_config(config, overrides).make_gate()
-    with claim_devices([gate]), gate:
-        print(f"closed the gate: {gate.identity.model}")
+    parsed, controls = load_config(config, overrides), ControlSet()
+    gate = parsed.make_gate()
+    with claim_devices([gate]):
+        try:
+            with gate:
+                print(f"closed the gate: {gate.identity.model}")
+        finally:  # a gate that fails must not leave the high voltage on
+            wanted = {name: c for name, c in parsed.controls.items() if c.shutdown is not None}
+            controls.open(wanted)
+            controls.shut_down()
+            for name, settings in wanted.items():
+                print(f"set {name} to {settings.shutdown:g} {settings.unit}")
 
 
 @app.command()

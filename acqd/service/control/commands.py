@@ -9,9 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from acqd.acquisition.instrument import Instrument
-from acqd.config import Config, bundled_configs
-from acqd.errors import FileError, InputError, suggest
+from acqd.errors import FileError
 from acqd.protocol.openrpc import openrpc_document
 from acqd.protocol.records import LeaseToken, State, Status
 from acqd.protocol.requests import (
@@ -24,16 +22,17 @@ from acqd.protocol.requests import (
     GetStatus,
     Release,
     Reset,
+    SetControls,
     Start,
     Stop,
     TakeLease,
+    Tune,
 )
-from acqd.service.control.controller import Controller
+from acqd.service.control.configuration import Configuration
+from acqd.service.control.controller import Controller, RunRequest
 from acqd.service.control.jsonrpc import Command
 from acqd.service.control.states import WrongStateError
-from acqd.service.options import Limits
 from acqd.settings import Settings
-from acqd.storage.text import read_toml
 from acqd.threads import in_thread
 
 _REMEMBERED_STARTS = 100
@@ -44,19 +43,19 @@ class Commands:
         self,
         controller: Controller,
         status: Callable[[], Status],
-        config: Config,
+        configuration: Configuration,
         data_dir: Path,
-        limits: Limits,
     ) -> None:
         self._controller, self._lease, self._status = controller, controller.lease, status
-        self._config = self._first_config = config
-        self._data_dir, self._limits = data_dir, limits
+        self._configuration, self._data_dir = configuration, data_dir
         self._start_tokens: OrderedDict[str, None] = OrderedDict()
         handlers: dict[type[Settings], Callable[[Any], Awaitable[Any]]] = {
             GetStatus: self._get_status,
             GetConfig: self._get_config,
             GetHeader: self._get_header,
             Configure: self._configure,
+            SetControls: self._set_controls,
+            Tune: self._tune,
             Start: self._start,
             Stop: self._stop,
             Abort: self._abort,
@@ -75,28 +74,40 @@ class Commands:
         return status
 
     async def _get_config(self, _: GetConfig) -> dict[str, Any]:
-        return self._config.tables()
+        return self._configuration.current.tables()
 
     async def _get_header(self, _: GetHeader) -> dict[str, Any]:
-        if self._controller.progress is None:
+        previewer = self._controller.previewer
+        if (progress := previewer.progress if previewer else self._controller.progress) is None:
             raise WrongStateError("there has been no run yet")
-        return self._controller.progress.header.model_dump(mode="json")
+        return progress.header.model_dump(mode="json")
 
     async def _configure(self, params: Configure) -> Status:
         self._require_permission(params.lease)
-        self._controller.machine.require("configure", State.IDLE, State.FAULT)
-        config = await in_thread(partial(self._parse_config, params))
+        self._controller.machine.require("configure", State.IDLE, State.TUNING, State.FAULT)
+        config = await in_thread(partial(self._configuration.parse, params.config, params.set))
         self._require_permission(params.lease)
-        clock_timeout_s = self._limits.clock_timeout_s
-        await self._controller.configure(partial(Instrument, config, clock_timeout_s))
-        self._config = config
+        await self._configuration.apply(config)
+        return self._status()
+
+    async def _set_controls(self, params: SetControls) -> Status:
+        self._require_permission(params.lease)
+        self._controller.set_controls(params.values)
+        return self._status()
+
+    async def _tune(self, params: Tune) -> Status:
+        self._require_permission(params.lease)
+        self._controller.tune()
         return self._status()
 
     async def _start(self, params: Start) -> Status:
         self._require_permission(params.lease)
         if params.token not in self._start_tokens:
             sample = params.sample.model_dump(exclude_unset=True)
-            await self._controller.start(self._run_path(params), params.frames, sample)
+            path = self._run_path(params)
+            await self._controller.start(
+                RunRequest(path, params.frames, params.duration_s, sample, params.external_start)
+            )
             if params.token is not None:
                 self._start_tokens[params.token] = None
                 if len(self._start_tokens) > _REMEMBERED_STARTS:
@@ -109,6 +120,7 @@ class Commands:
         return self._status()
 
     async def _abort(self, _: Abort) -> Status:
+        self._controller.controls.halt_rises("a client aborted")
         self._controller.end_run("aborted", "a client aborted it", at_once=True)
         return self._status()
 
@@ -143,28 +155,3 @@ class Commands:
             stem += f"-{digest}"
         paths = (self._data_dir / f"{stem}{f'-{n}' if n > 1 else ''}.acq" for n in count(1))
         return next(path for path in paths if not path.exists())
-
-    def _parse_config(self, params: Configure) -> Config:
-        trusted, tables = [self._first_config, self._config], params.config
-        if tables is None:
-            tables = self._config.tables()
-        elif isinstance(tables, str):
-            if tables not in (bundled := bundled_configs()):
-                raise InputError(f"config: none has that name; {suggest(tables, bundled)}")
-            tables = read_toml(bundled[tables])
-            trusted.append(Config.parse(tables))
-        config = Config.parse(tables, params.set)
-        for role in ("gate", "detector"):
-            _check_local_only(role, getattr(config, role), [getattr(c, role) for c in trusted])
-        return config
-
-
-def _check_local_only(role: str, settings: Settings, trusted: list[Settings]) -> None:
-    model = type(settings)
-    for name in sorted(model.local_only):
-        allowed = [getattr(other, name) for other in trusted if type(other) is model]
-        if getattr(settings, name) not in [*allowed, model.model_fields[name].default]:
-            raise InputError(
-                f"{role}.{name}: names a path or a device, so only the config that the daemon "
-                "is started with can set it"
-            )

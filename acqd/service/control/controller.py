@@ -1,27 +1,32 @@
-"""Opens devices, and starts and ends runs. Only the controller changes the daemon's state."""
+"""Opens devices, and starts and ends runs and tunes. Nothing else changes the daemon's state."""
 
 import asyncio
 import enum
 from collections import deque
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import structlog
 
+from acqd.acquisition.controls import ControlSet
 from acqd.acquisition.device_thread import DeviceThread
 from acqd.acquisition.source import Source
 from acqd.clock import awake_s
-from acqd.header import Verdict
+from acqd.hal import DeviceError
+from acqd.header import Header, Verdict
 from acqd.protocol.records import RunStatus, State
 from acqd.service.control.lease import Lease
 from acqd.service.control.states import StateMachine
 from acqd.service.metrics import Metrics
 from acqd.service.options import Limits
 from acqd.service.recording.active_run import ActiveRun
+from acqd.service.recording.previewer import Previewer
 from acqd.service.recording.progress import RunProgress
+from acqd.service.recording.recorder import Recorder
 from acqd.service.recording.run_files import RunFiles
 from acqd.threads import in_thread
 
@@ -41,6 +46,16 @@ class WorkerState(enum.Enum):
     READY = enum.auto()
 
 
+@dataclass(frozen=True)
+class RunRequest:
+    path: Path
+    frames: int | None = None
+    duration_s: float | None = None
+    sample: Mapping[str, Any] = field(default_factory=dict)
+    """Replaces these fields of the config's sample."""
+    external_start: bool = False
+
+
 class Controller:
     def __init__(
         self,
@@ -54,6 +69,9 @@ class Controller:
         self.progress: RunProgress | None = None
         """Of the current or last run."""
         self.earlier_runs: deque[RunStatus] = deque(maxlen=_REMEMBERED_RUNS)
+        self.previewer: Previewer | None = None
+        """While it is tuning."""
+        self.controls = ControlSet()
         self.method = ""
         """The name of the method with which the devices last opened."""
         self.lease = Lease()
@@ -62,73 +80,98 @@ class Controller:
         self._metrics, self._workers = metrics, workers
         self._make_source: Callable[[], Source] | None = None
         self._run: ActiveRun | None = None
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[str | None] | None = None
         self._starting = asyncio.Lock()
         self._early_endings: list[Callable[[], None]] = []
         self._drain_briefly = False
+        self._resume_tuning = False
 
     async def configure(self, make_source: Callable[[], Source]) -> None:
-        """Change to a new source. If it cannot be opened, go back to the one before."""
-        self.machine.require("configure", State.IDLE, State.FAULT)
-        before = (self.machine.state, self.machine.reason)
-        self.machine.move(State.ARMING, "opening the devices")
+        """Change to a new source. If it cannot be opened, go back to the one before.
+
+        A tune goes on afterwards, in either case.
+        """
+        self.machine.require("configure", State.IDLE, State.TUNING, State.FAULT)
+        state = State.FAULT if self.machine.state is State.FAULT else State.IDLE
+        reason = self.machine.reason
+        await self._begin_arming("opening the devices")
         try:
             await self._open(make_source)
         except Exception:
             if self._make_source is not None:
                 with suppress(Exception):  # it shows as the fault's reason
-                    await self._reopen(self._make_source, *before)
+                    await self._reopen(self._make_source, state, reason)
             raise
-        self.machine.move(State.IDLE)
+        self._rest(State.IDLE)
 
     async def reset(self) -> None:
         self.machine.require("reset", State.IDLE, State.FAULT)
         assert self._make_source is not None
-        self.machine.move(State.ARMING, "opening the devices")
+        await self._begin_arming("opening the devices")
         await self._reopen(self._make_source, State.IDLE, "")
 
-    async def start(self, path: Path, frames: int | None, sample: Mapping[str, Any]) -> RunProgress:
+    def set_controls(self, values: Mapping[str, float]) -> None:
+        self.controls.set(values)
+        log.info("setting controls", values=dict(values))
+        if self._run is not None and self._run.progress.verdict is None:
+            changes = ", ".join(f"{name}={value:.10g}" for name, value in values.items())
+            self._run.store.add_event("set", changes)
+
+    def tune(self) -> None:
+        """Harmless while it is tuning already."""
+        self.machine.require("tune", State.IDLE, State.TUNING)
+        if self.machine.state is State.IDLE:
+            self.machine.move(State.ARMING, "arming the devices")
+            self._begin_tuning()
+
+    async def start(self, request: RunRequest) -> RunProgress:
         """Returns once the run file exists. A device that then fails to arm faults the run."""
-        self.machine.require("start", State.IDLE)
+        self.machine.require("start", State.IDLE, State.TUNING)
         assert self.devices is not None
         devices, source = self.devices, self.devices.source
-        self.machine.move(State.ARMING, "creating the run file")
         self._early_endings.clear()
         async with self._starting:
+            await self._begin_arming("creating the run file")
             try:
-                header = source.header()
-                header = header.model_copy(
-                    update={"sample": header.sample.model_copy(update=sample)}
-                )
+                header = self._header()
+                sample = header.sample.model_copy(update=request.sample)
                 progress = RunProgress(
-                    path.absolute(), header, frames, warnings=list(source.warnings)
+                    request.path.absolute(),
+                    header.model_copy(update={"sample": sample}),
+                    request.frames,
+                    request.duration_s,
+                    warnings=list(source.warnings),
                 )
                 recorder = await self._files.create(progress, source.programs)
             except BaseException:
-                self.machine.move(State.IDLE)
+                self._rest(State.IDLE)
                 raise
             if self.progress is not None:
                 self.earlier_runs.append(self.progress.status())
             self.progress, self._drain_briefly = progress, False
-            self._run = ActiveRun(devices, recorder, self._metrics)
+            source.external_start = request.external_start
+            self._run = run = ActiveRun(devices, self.controls, recorder, self._metrics)
             self.machine.move(State.ARMING, "arming the devices")
-            self._task = asyncio.create_task(self._run_to_end(self._run))
+            self._task = asyncio.create_task(self._see_through(run, self._record(run, recorder)))
         for end in self._early_endings:
             end()
         return progress
 
     def end_run(self, verdict: Verdict, reason: str, at_once: bool) -> None:
-        """Harmless when there is no run."""
+        """End a run or a tune. Harmless when there is neither."""
         self._drain_briefly |= at_once
+        self._resume_tuning = False
         if self._run is None:
             if self._starting.locked():  # its file is being made
                 self._early_endings.append(partial(self.end_run, verdict, reason, at_once))
         elif self._run.progress.verdict is None:
-            self._run.end(verdict, reason, at_once)
+            self._run.end(verdict, reason, at_once or self.previewer is not None)
             self.machine.move(State.STOPPING, reason)
 
     async def shut_down(self, fault: str | None) -> None:
+        """End the run and close the gate. The controls are left for `controls.shut_down`."""
         self.is_shutting_down = True
+        self.controls.halt_rises("acqd is shutting down")
         if self.devices is not None:
             self.devices.limit_calls(_SHUTDOWN_CALL_S)
         self.end_run("fault" if fault else "stopped", fault or "the daemon was shut down", True)
@@ -137,29 +180,81 @@ class Controller:
                 await asyncio.shield(self._task)
         await self._close()
 
-    async def _run_to_end(self, run: ActiveRun) -> None:
+    def _header(self) -> Header:
+        assert self.devices is not None
+        header, threads = self.devices.source.header(), self.controls.threads.items()
+        controls = {f"controls.{name}": t.identity for name, t in threads if t.identity}
+        return header.model_copy(update={"devices": header.devices | controls})
+
+    async def _begin_arming(self, reason: str) -> None:
+        """Enter `arming`, which shuts out other commands, and end any tune."""
+        self._resume_tuning = self.machine.state is State.TUNING
+        tune, self._run = self._run, None
+        self.machine.move(State.ARMING, reason)
+        if tune is not None and self._task is not None:
+            tune.end("stopped", reason, at_once=True)
+            if fault := await asyncio.shield(self._task):
+                self._rest(State.FAULT, fault)
+                raise DeviceError(fault)
+
+    def _rest(self, state: State, reason: str = "") -> None:
+        """Go to `idle` or `fault`, or back to a tune that a command interrupted."""
+        resume, self._resume_tuning = self._resume_tuning, False
+        if state is State.IDLE and resume:
+            self._begin_tuning()
+            return
+        if state is State.FAULT:
+            self.controls.on_fault()
+        self.machine.move(state, reason)
+
+    def _begin_tuning(self) -> None:
+        assert self.devices is not None
+        previewing = ExitStack()
+        progress = RunProgress(Path(), self._header())
+        self.previewer = previewing.enter_context(self._files.previewing(progress))
+        self.devices.source.external_start = False
+        self._run = run = ActiveRun(self.devices, self.controls, self.previewer, self._metrics)
+        self._task = asyncio.create_task(self._see_through(run, self._preview(run, previewing)))
+        self.machine.move(State.TUNING)
+
+    async def _see_through(self, run: ActiveRun, work: Awaitable[str | None]) -> str | None:
+        """`work` and this both return the fault, if there was one."""
         try:
-            fault = await self._acquire_and_decode(run)
+            fault = await work
         except Exception as error:  # or the state would be `stopping` for ever
             log.exception("unexpected error in a run")
             fault = f"unexpected error: {error!r}"
-            self.machine.move(State.STOPPING, fault)
-        self._run, run.progress.fault = None, fault
-        log.info("run ended", **run.progress.status())
-        self.machine.move(State.FAULT if fault else State.IDLE, fault or "")
+        run.progress.fault = fault
+        if self._run is run:  # or a command has taken over from this tune
+            self._run = None
+            if self.machine.state is not State.STOPPING:
+                self.machine.move(State.STOPPING, fault or "")
+            self._resume_tuning = False
+            self._rest(State.FAULT if fault else State.IDLE, fault or "")
+        return fault
 
-    async def _acquire_and_decode(self, run: ActiveRun) -> str | None:
-        """Returns the fault, if there was one."""
+    async def _preview(self, run: ActiveRun, previewing: ExitStack) -> str | None:
+        try:
+            with previewing:
+                verdict, reason = await run.acquire(lambda *_: None, settle_first=False)
+        finally:
+            self.previewer = None
+        return reason if verdict == "fault" else None
 
-        def on_armed() -> None:
+    async def _record(self, run: ActiveRun, recorder: Recorder) -> str | None:
+        def report(kind: str, message: str) -> None:
             if self.machine.state is State.ARMING:
-                self.machine.move(State.RUNNING)
+                if kind == "armed":
+                    self.machine.move(State.RUNNING)
+                else:
+                    self.machine.move(State.ARMING, message)
 
-        verdict, _ = await run.acquire(on_armed)
+        verdict, _ = await run.acquire(report, settle_first=True)
         self.machine.move(State.STOPPING, "decoding the last frames")
         self._drain_briefly |= verdict == "fault"
-        await self._files.drain(run.recorder, self._drain_condition())
-        return run.progress.reason if verdict == "fault" else run.recorder.error
+        await self._files.drain(recorder, self._drain_condition())
+        log.info("run ended", **run.progress.status())
+        return run.progress.reason if verdict == "fault" else recorder.error
 
     def _drain_condition(self) -> Callable[[], bool]:
         """Returns a function that says whether an ended run should still wait for its results."""
@@ -183,6 +278,7 @@ class Controller:
         await self._files.reset()
         self.devices = DeviceThread(await in_thread(make_source), self._limits.driver_timeout_s)
         await self.devices.call(self.devices.source.open)
+        await in_thread(partial(self.controls.open, self.devices.source.controls))
         self._make_source, self.method = make_source, self.devices.source.method
         for warning in self.devices.source.warnings:
             log.warning("check the config", detail=warning)
@@ -191,9 +287,9 @@ class Controller:
         try:
             await self._open(make_source)
         except Exception as error:
-            self.machine.move(State.FAULT, str(error))
+            self._rest(State.FAULT, str(error))
             raise
-        self.machine.move(state, reason)
+        self._rest(state, reason)
 
     async def _close(self) -> None:
         devices, self.devices = self.devices, None

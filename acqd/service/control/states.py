@@ -12,7 +12,8 @@ class WrongStateError(AcqdError):
 
 TRANSITIONS = {
     State.IDLE: {State.ARMING},
-    State.ARMING: {State.RUNNING, State.STOPPING, State.IDLE, State.FAULT},
+    State.ARMING: {State.RUNNING, State.TUNING, State.STOPPING, State.IDLE, State.FAULT},
+    State.TUNING: {State.ARMING, State.STOPPING},
     State.RUNNING: {State.STOPPING},
     State.STOPPING: {State.IDLE, State.FAULT},
     State.FAULT: {State.ARMING},

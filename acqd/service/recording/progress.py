@@ -15,6 +15,7 @@ class RunProgress:
     path: Path
     header: Header
     frames_requested: int | None = None
+    duration_requested_s: float | None = None
     frames_acquired: int = 0
     frames_stored: int = 0
     frames_flagged: int = 0
@@ -45,6 +46,7 @@ class RunProgress:
             "name": self.path.stem,
             "path": str(self.path),
             "frames_requested": self.frames_requested,
+            "duration_requested_s": self.duration_requested_s,
             "frames_acquired": self.frames_acquired,
             "frames_stored": self.frames_stored,
             "frames_decoded": self.frames_decoded,

@@ -291,7 +291,7 @@ class Recorder:
             counted.labels("stored").inc()
             counted.labels("flagged").inc(bool(frame.flags))
             self.pending.append(PendingFrame(frame.number, acquired_at))
-            self._publisher.publish("frame", self._frame_event(frame))
+            self._publisher.publish("frame", FrameEvent.for_frame(progress.header.run_id, frame))
         for result, raw, pending in batch.results:
             self._publish_result(result, raw, pending)
         progress.frames_failed += len(batch.failures)
@@ -305,7 +305,7 @@ class Recorder:
         for warning in result.summary.warnings:
             progress.warn(warning)
         event = ResultEvent(
-            **dict(self._frame_event(raw)),
+            **dict(FrameEvent.for_frame(progress.header.run_id, raw)),
             **dict(result.summary),
             delay_s=None if frame.acquired_at is None else time.monotonic() - frame.acquired_at,
         )
@@ -313,15 +313,3 @@ class Recorder:
             self._metrics.observe("delay", event.delay_s)
             self._publisher.offer_preview(event, raw.blob, result.blob)
         self._publisher.publish("result", event)
-
-    def _frame_event(self, frame: FrameRecord) -> FrameEvent:
-        return FrameEvent(
-            run_id=self.progress.header.run_id,
-            number=frame.number,
-            start_s=frame.start_s,
-            duration_s=frame.duration_s,
-            accumulations=frame.accumulations,
-            flags=frame.flags.names(),
-            raw_total=frame.total,
-            facts=dict(frame.facts),
-        )

@@ -15,6 +15,8 @@ from acqd.hal import Program
 from acqd.service.metrics import Metrics
 from acqd.service.options import Limits
 from acqd.service.publisher import Publisher
+from acqd.service.recording.frame_store import FrameStore
+from acqd.service.recording.previewer import Previewer
 from acqd.service.recording.progress import RunProgress
 from acqd.service.recording.recorder import Recorder, require_free_space
 from acqd.service.recording.recovery import UndecodedRun, newest_first, recover
@@ -37,12 +39,13 @@ class RunFiles:
         publisher: Publisher,
         has_workers: Callable[[], bool],
     ) -> None:
-        self.decoding: list[Recorder] = []
+        self.decoding: list[FrameStore] = []
         """The runs whose frames workers may take, the live one first."""
         self.frames_stored = asyncio.Event()
         """Set whenever one of them may have gained a pending frame."""
         self._recorders: list[Recorder] = []
         self._limits, self._has_workers = limits, has_workers
+        self._publisher = publisher
         self._make_recorder = partial(Recorder, limits=limits, metrics=metrics, publisher=publisher)
         self._undecoded: deque[UndecodedRun] = deque()
         self._awaiting_reset: list[UndecodedRun] = []
@@ -77,6 +80,17 @@ class RunFiles:
 
         return self._add_recorder(await self._creating.call(create_file), run, live=True)
 
+    @contextmanager
+    def previewing(self, run: RunProgress) -> Iterator[Previewer]:
+        """Offer workers the frames of a tune, ahead of any that are stored."""
+        previewer = Previewer(run, self._publisher, self.frames_stored.set)
+        self.decoding.insert(0, previewer)
+        try:
+            yield previewer
+        finally:
+            self.decoding.remove(previewer)
+            self.frames_stored.set()
+
     async def drain(self, recorder: Recorder, keep_waiting: Callable[[], bool]) -> None:
         """Wait for a run's results, then finish its file. What is left is decoded later."""
         try:
@@ -101,8 +115,8 @@ class RunFiles:
         while True:
             await asyncio.sleep(_RETRY_S)
             await self._retry_unfinished()
-            if self.decoding:
-                await self.decoding[0].check_disk()
+            if self.decoding and isinstance(first := self.decoding[0], Recorder):
+                await first.check_disk()
 
     async def catch_up(self, data_dir: Path | None) -> None:
         """Mark what an earlier daemon left unfinished, then decode old frames as workers allow."""

@@ -13,7 +13,8 @@ from acqd.frame import OUT_OF_STEP, Flag
 from acqd.methods import parse_method
 from acqd.protocol import jobs
 from acqd.service.metrics import Metrics
-from acqd.service.recording.recorder import PendingFrame, Recorder
+from acqd.service.recording.frame_store import FrameStore
+from acqd.service.recording.recorder import PendingFrame
 from acqd.service.recording.run_files import RunFiles
 from acqd.service.sockets import Sockets
 from acqd.service.workers.result_check import check_result
@@ -28,7 +29,7 @@ log = structlog.get_logger()
 
 @dataclass(eq=False)
 class _Assignment:
-    recorder: Recorder
+    recorder: FrameStore
     frame: PendingFrame
     raw: FrameRecord
 
@@ -153,7 +154,7 @@ class Dispatcher:
         free = (w for w in untried or self.workers.values() if len(w.assignments) < w.credits)
         return min(free, key=lambda worker: len(worker.assignments), default=None)
 
-    def _waiting_recorder(self) -> Recorder | None:
+    def _waiting_recorder(self) -> FrameStore | None:
         return next((r for r in self._recorders if r.pending and not r.error), None)
 
     async def _ping_workers(self) -> None:

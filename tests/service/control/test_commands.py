@@ -116,7 +116,7 @@ def test_a_refused_config_leaves_the_old_one_working(daemon, overrides, named):
 def test_configure_reads_no_file_on_the_daemon(daemon, tmp_path):
     (tmp_path / "own.toml").write_text("")
     with pytest.raises(RefusedError, match="none has that name"):
-        daemon.client.configure(str(tmp_path / "own.toml"))
+        daemon.client.call("configure", config=str(tmp_path / "own.toml"))
 
 
 def test_a_lease_leaves_others_only_reading_and_abort(daemon):

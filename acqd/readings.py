@@ -1,0 +1,89 @@
+"""The controls' readings that are stored with each frame, and the conditions that they give.
+
+A frame's facts hold `readings`, a value by control name. They may also hold the lists `stale`
+(controls that were not answering) and `unsettled` (controls that were away from their setpoint).
+"""
+
+from collections.abc import Iterable, Mapping
+from statistics import fmean
+from typing import Any, TypeAlias
+
+from typing_extensions import TypedDict
+
+from acqd.header import DriftTube
+
+Facts: TypeAlias = Mapping[str, Any]
+
+TUBE_CONTROLS = {"drift_v": "V", "pressure_torr": "Torr", "temperature_k": "K"}
+"""The names and units of the controls whose readings replace the values in `[drift_tube]`."""
+
+_NOTABLE_CHANGE = 0.01
+"""A change of this share in drift time is about the width of a peak."""
+
+
+class ReadingSummary(TypedDict):
+    """One control over several frames. Stale readings count only if there are no others."""
+
+    mean: float | None
+    minimum: float | None
+    maximum: float | None
+    stale_frames: int
+    unsettled_frames: int
+
+
+def summarize_readings(frames: Iterable[Facts]) -> dict[str, ReadingSummary]:
+    frames = list(frames)
+    names = {name: None for f in frames for name in (*f.get("readings", ()), *f.get("stale", ()))}
+    summaries: dict[str, ReadingSummary] = {}
+    for name in names:
+        read = [facts for facts in frames if name in facts.get("readings", ())]
+        fresh = [facts for facts in read if name not in facts.get("stale", ())]
+        values = [facts["readings"][name] for facts in fresh or read]
+        summaries[name] = {
+            "mean": fmean(values) if values else None,
+            "minimum": min(values, default=None),
+            "maximum": max(values, default=None),
+            "stale_frames": sum(name in facts.get("stale", ()) for facts in frames),
+            "unsettled_frames": sum(name in facts.get("unsettled", ()) for facts in frames),
+        }
+    return summaries
+
+
+def measured_tube(tube: DriftTube | None, frames: Iterable[Facts]) -> DriftTube | None:
+    """`tube`, with the mean readings of these frames in place of its nominal values.
+
+    None if a reading allows no mobility, such as a drift voltage of zero.
+    """
+    if tube is None:
+        return None
+    means = {
+        name: summary["mean"]
+        for name, summary in summarize_readings(frames).items()
+        if name in TUBE_CONTROLS and summary["mean"] is not None
+    }
+    if "drift_v" in means:  # it is negative for negative ions
+        means["field_v_per_m"] = abs(means.pop("drift_v")) / tube.length_m
+    return tube.model_copy(update=means) if all(mean > 0 for mean in means.values()) else None
+
+
+def reading_warnings(frames: Iterable[Facts]) -> list[str]:
+    """Why mobilities from the sum of these frames are doubtful."""
+    frames, warnings = list(frames), []
+    for name, summary in summarize_readings(frames).items():
+        if name not in TUBE_CONTROLS:
+            continue
+        low, high, unit = summary["minimum"], summary["maximum"], TUBE_CONTROLS[name]
+        if low is None or high is None:
+            warnings.append(f"{name} was never read, so the value in [drift_tube] is used")
+            continue
+        if high - low > _NOTABLE_CHANGE * max(abs(low), abs(high)):
+            warnings.append(
+                f"{name} went from {low:.5g} to {high:.5g} {unit} over these frames, so their sum "
+                "smears the peaks and its mobilities are not to be trusted: choose fewer frames"
+            )
+        elif unsettled := summary["unsettled_frames"]:
+            warnings.append(f"{name} had not settled in {unsettled} of {len(frames)} frames")
+        if stale := summary["stale_frames"]:
+            used = "its last known value is" if stale == len(frames) else "its other readings are"
+            warnings.append(f"{name} is stale in {stale} of {len(frames)} frames; {used} used")
+    return warnings
