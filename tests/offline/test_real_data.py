@@ -62,3 +62,19 @@ def test_pnnls_file_is_read_and_rewritten_point_for_point(acqd, real_data):
         "SELECT StartTime, Accumulations, CalibrationSlope, PressureBack FROM Frame_Parameters",
     ):
         assert pnnl.query("out.uimf", sql) == pnnl.query(real_data / UIMF, sql)
+
+
+@pytest.mark.parametrize(
+    ("name", "total"), [("uimfpy-test.uimf", 9_710_477), ("slim-aligned.uimf", 340_834)]
+)
+def test_files_with_extra_scans_and_unequal_frames_keep_every_count(acqd, real_data, name, total):
+    path = real_data / name
+    assert f"{total:,}" in acqd("info", path).stdout
+    acqd("spectrum", path, "-o", "drift.csv")
+    assert read_csv("drift.csv")["intensity"].sum() == total
+    acqd("export", path, "-o", "sum.csv", "--sum")
+    assert np.loadtxt("sum.csv", delimiter=",", skiprows=1, usecols=-1).sum() == total
+    acqd("export", path, "-o", "out.uimf")
+    sql = "SELECT FrameNum, ScanNum, TIC FROM Frame_Scans WHERE TIC ORDER BY FrameNum, ScanNum"
+    assert pnnl.query("out.uimf", sql) == pnnl.query(path, sql)
+    assert "sequence" not in acqd("plot", path, "-o", "out.png").stderr

@@ -184,3 +184,58 @@ def test_each_frame_is_decoded_by_its_own_sequence_and_calibrations_are_passed_o
 def test_damage_is_named(opened, sql, message):
     with pytest.raises(FileError, match=message):
         opened(tables="modern", sql=sql).raw(1)
+
+
+PLAIN = {"IMFProfile": ""}
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("declared", [0, 50, 59])
+def test_scans_beyond_the_declared_number_are_kept(acqd, tmp_path, first, declared):
+    pnnl.write(tmp_path / "in.uimf", [(pnnl.scans_of(RAW, first), PLAIN | {"Scans": declared})])
+    acqd("export", "in.uimf", "-o", "between.acq")
+    acqd("export", "between.acq", "-o", "out.uimf")
+    np.testing.assert_array_equal(pnnl.dense("out.uimf", shape=(61, BINS))[first:][:60], RAW)
+    ((scans,),) = pnnl.query("out.uimf", "SELECT Scans FROM Frame_Parameters")
+    assert scans >= 59 + first  # or PNNL's reader would skip the last ones
+
+
+def test_scans_beyond_the_period_of_a_sequence_are_unassigned(opened):
+    result = opened([*SCANS, (62, 7, 7, pnnl.pack([7]))]).result()
+    assert result.intensities.argmax() == np.ravel_multi_index((45, 300), (60, BINS + 1))
+    assert result.intensities.sum() + result.unassigned == pytest.approx(RAW.sum() + 7)
+    assert "7 counts lie beyond the 60 scans" in result.warnings[-1]
+
+
+def test_frames_of_unequal_length_add_up_and_keep_their_lengths(acqd, tmp_path):
+    lengths = (40, 60, 50)
+    frames = [(pnnl.scans_of(RAW[:n]), PLAIN | {"Scans": n}) for n in lengths]
+    with open_run(pnnl.write(tmp_path / "in.uimf", frames)) as run:
+        result = run.result()
+        assert (len(run.drift_ms), result.warnings) == (60, ())
+    terms = sum(np.arange(60) < n for n in lengths)
+    np.testing.assert_array_equal(result.intensities.toarray()[:, :BINS], RAW * terms[:, None])
+    acqd("export", "in.uimf", "-o", "between.acq")
+    acqd("export", "between.acq", "-o", "out.uimf")
+    assert pnnl.query("out.uimf", "SELECT Scans FROM Frame_Parameters") == [(n,) for n in lengths]
+    refusal = acqd("spectrum", "in.uimf", "-o", "out.csv", "--sequence", BITS, fails=True)
+    assert "differ in number of scans" in refusal.stderr
+
+
+def test_frames_that_were_each_recalibrated_add_up_by_mz(tmp_path):
+    frames = [
+        ([(5, 9, 9, pnnl.pack([-40_000 - shift, 9]))], PLAIN | {"CalibrationIntercept": shift / 5})
+        for shift in (0, 3, -2)
+    ]
+    with open_run(pnnl.write(tmp_path / "in.uimf", frames, Bins=50_000)) as run:
+        assert run.raw_sum()[5, 40_000] == 27
+
+
+def test_frames_that_count_from_zero(opened):
+    sql = "UPDATE Frame_Scans SET FrameNum = 0; UPDATE Frame_Parameters SET FrameNum = 0"
+    assert opened(sql=sql).raw(1).intensities.sum() == RAW.sum()
+
+
+def test_a_last_frame_that_is_the_sum_of_the_others_is_pointed_out(opened):
+    run = opened(SCANS, *[PLAIN] * 4, sql="UPDATE Frame_Scans SET TIC = 3 * TIC WHERE FrameNum = 4")
+    assert "--frames 1-3" in run.result().warnings[0]

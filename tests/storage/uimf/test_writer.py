@@ -134,3 +134,35 @@ def test_lzf_agrees_with_another_codec_both_ways(pieces):
     assert imagecodecs.lzf_decode(ours.tobytes(), out=len(data)) == data
     theirs = np.frombuffer(bytes(imagecodecs.lzf_encode(data, out=2 * len(data) + 64)), np.uint8)
     assert lzf.decompress(theirs, np.array([0, len(theirs)]), len(data))[0].tobytes() == data
+
+
+@pytest.mark.parametrize("torr", [4.0, 3.9, 760.0])
+def test_the_pressure_is_written_where_it_does_not_rescale_drift_times(acqd, tmp_path, torr):
+    write_run(tmp_path / "run.acq", drift_tube=TUBE.model_copy(update={"pressure_torr": torr}))
+    acqd("export", "run.acq", "-o", "out.uimf")
+    own = dict(query("out.uimf", "SELECT ParamID, ParamValue + 0 FROM Frame_Params"))
+    # PNNL's reader takes the first of these, and ProteoWizard multiplies by 4 Torr over it.
+    pressure = own.get(41) or own.get(44) or own.get(43) or 0
+    assert (own[40], pressure) == (torr, 4.0 if torr == 4 else 0)
+
+
+@pytest.mark.parametrize("command", ["export", "demux"])
+@pytest.mark.parametrize("tables", ["legacy", "modern"])
+def test_uimf_to_uimf_keeps_other_tables_and_pressures(acqd, tmp_path, command, tables):
+    sql = """
+        CREATE TABLE Log_Entries (Entry_ID INTEGER PRIMARY KEY, Posted_By STRING, Message STRING);
+        INSERT INTO Log_Entries VALUES (7, 'Falkor', 'started');
+        CREATE TABLE "Calib 01" (FileText BLOB); INSERT INTO "Calib 01" VALUES (x'00ff');
+        CREATE TABLE Shifts (FrameNum, Shift); INSERT INTO Shifts VALUES (1, 0.1), (2, 0.2);
+        CREATE TABLE Bin_Intensities (MZ_BIN, INTENSITIES)"""
+    frame = (pnnl.scans_of(encoded(spectrum())), {"RearIonFunnelPressure": 3.95})
+    pnnl.write(tmp_path / "in.uimf", [frame, frame], tables, sql)
+    acqd(command, "in.uimf", "-o", "out.uimf", "--frames=2")
+    assert query("out.uimf", "SELECT * FROM Log_Entries") == [(7, "Falkor", "started")]
+    assert query("out.uimf", 'SELECT * FROM "Calib 01"') == [(b"\0\xff",)]
+    assert query("out.uimf", "SELECT * FROM Shifts") == [(1, 0.2)]
+    assert not query("out.uimf", "SELECT 1 FROM sqlite_master WHERE name = 'Bin_Intensities'")
+    assert query("out.uimf", "SELECT RearIonFunnelPressure FROM Frame_Parameters") == [(3.95,)]
+    assert query("out.uimf", "SELECT ParamValue FROM Frame_Params WHERE ParamID = 44") == [
+        ("3.95",)
+    ]
