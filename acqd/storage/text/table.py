@@ -34,6 +34,7 @@ _MOST_SETTINGS = 200
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]{3,}[!?]|#{3,}\s*$)|%|//)")
 """A spreadsheet's #N/A is a damaged value, not a comment."""
 _WHOLE_AND_FRACTION = re.compile(r"([-+\u2212]?\d{1,400})(?:,(\d{1,400}(?:[eE][-+]?\d+)?))?")
+_DRESSED = re.compile(r"\([\d.,]{1,30}\)|[\d.,]{1,30}-|-?[\d.,]{1,30} ?[mu\u00b5\u03bcnp]?[sVA]")
 _ONE_COLUMN = "\x1f"
 
 
@@ -128,12 +129,21 @@ def _parse_lines(texts: list[str], separator: str | None, mark: str | None) -> t
     ]
     if rest and len(layout) == 1 and (np.diff(columns[0].values) > 0).all():
         raise InputError(f"line {numbers[0]}: it holds no signal: {rest!r:.40} is not a number")
-    notes = [f"ignored the text from line {f.number} on: {f.text!r:.40}" for f in footers[:1]]
-    if len(layout) == 1 and len(gaps := np.flatnonzero(np.diff(numbers, 2) > 0)):
-        notes.append(
-            f"line {numbers[gaps[0] + 1] + 1} holds no number, and is not counted as a row"
-        )
+    notes = _notes(titles, numbers, footers, layout)
     return Table(columns, numbers, find_sampling(settings), notes), separator
+
+
+def _notes(
+    titles: list[_Row], numbers: list[int], footers: list[_Line], layout: tuple[int, ...]
+) -> list[str]:
+    """About the lines that were passed over, and could have been meant as rows."""
+    notes = [f"ignored the text from line {f.number} on: {f.text!r:.40}" for f in footers[:1]]
+    for title in titles[-1:]:
+        if any(not title.cells[place].isdigit() for place in set(title.places) & set(layout)):
+            notes.append(f"took line {title.line.number} for a heading: {title.line.text!r:.40}")
+    if len(layout) == 1 and len(gaps := np.flatnonzero(np.diff(numbers, 2) > 0)):
+        notes.append(f"line {numbers[gaps[0] + 1] + 1} holds no number, and is not counted")
+    return notes
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -201,11 +211,28 @@ def _commas_are_in_numbers(lines: list[_Line]) -> bool:
 def _layout(lines: list[_Line], separator: str) -> tuple[int, ...]:
     """The places of the numbers in most rows."""
     data = [line for line in lines if not line.is_comment]
-    layouts = Counter(row.places for row in _rows(data[:: len(data) // 999 + 1], separator))
+    sample = list(_rows(data[:: len(data) // 999 + 1], separator))
+    _refuse_dressed_numbers(sample)
+    layouts = Counter(row.places for row in sample)
     del layouts[()]
     if not layouts:
         raise InputError("it holds no rows of numbers")
     return max(layouts, key=lambda places: (layouts[places], len(places)))
+
+
+def _refuse_dressed_numbers(rows: list[_Row]) -> None:
+    """A column of numbers that a spreadsheet has formatted would otherwise pass for text."""
+    found: dict[int, list[_Row]] = {}
+    for row in rows:
+        for place, cell in enumerate(row.cells[:_MOST_SETTINGS]):
+            if _DRESSED.fullmatch(cell):
+                found.setdefault(place, []).append(row)
+    for place, (first, *others) in found.items():
+        if len(others) > len(rows) / 4:
+            raise InputError(
+                f"line {first.line.number}: {first.cells[place]!r} is not a plain number; "
+                "put units in the heading, and a minus sign in front"
+            )
 
 
 def _rows(lines: Iterable[_Line], separator: str) -> Iterator[_Row]:
@@ -231,7 +258,7 @@ def _check_first(first: _Row, titles: list[_Row], layout: tuple[int, ...]) -> No
     """Refuses a damaged row above the first whole one, which would pass for a heading."""
     above = titles[-1] if titles and not titles[-1].line.is_comment else None
     if above is not None:
-        is_from_pandas = len(layout) > 1 and not above.cells[0] and first.cells[0] == "0"
+        is_from_pandas = len(layout) > 1 and above.cells[0] == "" and first.cells[0] == "0"
         is_a_count = len(layout) > 1 and re.fullmatch(r" *[1-9]\d+ *", above.line.text)
         if _is_damaged(above, layout) and not (is_from_pandas or is_a_count):
             raise _bad_row(above.line, len(layout))
@@ -244,7 +271,11 @@ def _is_damaged(row: _Row, layout: tuple[int, ...]) -> bool:
         return False
     if len(row.cells) > 2 * len(layout) and len(row.places) < len(row.cells) / 2 and not layout[0]:
         return False  # a sentence that starts with a number
-    return is_value(cells[0]) or (not cells[0] and any(map(is_value, cells)))
+    if is_value(cells[0]):
+        return True
+    # A label beside numbers is a setting or a total, but a label holds no number of its own.
+    is_label = cells[0] and not re.search(r"(?<!\w)\d", cells[0])
+    return not is_label and len(cells) > 1 and all(map(is_number, cells[1:]))
 
 
 def _names(titles: list[_Row], layout: tuple[int, ...], separator: str) -> list[str]:
