@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from acqd import AcqdError, open_run
-from tests.recordings import AXES, BITS, encoded, read_csv, spectrum, write_trace
+from tests.recordings import AXES, BITS, encoded, read_csv, record, spectrum, write_run, write_trace
 
 IONS, MZ = spectrum(6), AXES.mz(np.arange(400))
 CLOSE = {"abs": 1e-3 * IONS.max()}
@@ -63,8 +63,9 @@ def test_a_trace_without_times_is_indexed_by_scan(tmp_path, monkeypatch):
             run.to_xarray()
 
 
-def test_peaks_and_a_picture_for_a_notebook(run_file, tmp_path):
-    with open_run(run_file) as run:
+def test_peaks_and_a_picture_for_a_notebook(tmp_path):
+    ions = IONS * (MZ > 0)
+    with open_run(write_run(tmp_path / "run.acq", [record(1, encoded(ions))])) as run:
         largest = max(run.peaks(), key=lambda peak: peak.area)
         figure = run.plot(tmp_path / "run.pdf")
     assert (largest.mz, largest.drift_ms) == pytest.approx((398.6, 2.1), rel=0.01)

@@ -1,12 +1,8 @@
 """Reads a trace from delimited text or a LabVIEW measurement file."""
 
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from acqd.errors import FileError, InputError
-from acqd.storage.columns import Column
 from acqd.storage.text import labview
 from acqd.storage.text.encoding import read_text
 from acqd.storage.text.table import parse_table
@@ -27,7 +23,4 @@ def parse_trace(text: str) -> Table:
     names = {column.name for column in table.columns}
     if {"bin", "intensity"} < names and names & {"scan", "decoded_scan"}:
         raise InputError("it lists the points of a scans × bins frame, and acqd reads only traces")
-    if len(table.lines) > 1 or any(names):
-        return table
-    row = np.concatenate([column.values for column in table.columns])
-    return replace(table, columns=[Column(1, "intensity", row)], lines=[*table.lines] * len(row))
+    return table

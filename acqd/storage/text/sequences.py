@@ -22,7 +22,7 @@ def read_numbers(path: Path) -> NDArray[np.float64]:
     """One row or column of numbers, in the order of the column that numbers them, if one does."""
     try:
         table = parse_table(read_text(path, MAX_SEQUENCE_BYTES))
-        if len(table.lines) == 1:
+        if len(table.lines) == 1:  # each number has a heading of its own
             return np.concatenate([column.values for column in table.columns])
         chosen, first = choose_signal(table.columns, None)[0], table.columns[0]
         if first is chosen or not is_axis(first.values):

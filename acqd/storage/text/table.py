@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ MAX_CELLS = 2**22
 MAX_LINE = 2**21
 
 _HEAD_LINES = 1000
+_FEWEST_ACROSS = 16
 _MOST_SETTINGS = 200
 """Rows of them, and cells in a row."""
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]{3,}[!?]|#{3,}\s*$)|%|//)")
@@ -51,6 +52,24 @@ class _Row(NamedTuple):
     """Of the cells that are numbers."""
 
 
+@dataclass
+class _Parts:
+    """The lines of a file, sorted into data and the text around them."""
+
+    cells: list[list[str]]
+    """The data, by column."""
+    numbers: list[int] = field(default_factory=list)
+    """The line of each row of data."""
+    labels: list[str] = field(default_factory=list)
+    """The text that begins each row of data, if any does."""
+    rest: str = ""
+    """The cell after the numbers of the first row."""
+    titles: list[_Row] = field(default_factory=list)
+    """The two lines just above the data."""
+    settings: list[list[str]] = field(default_factory=list)
+    footers: list[_Line] = field(default_factory=list)
+
+
 def parse_table(text: str, separator: str | None = None, mark: str | None = None) -> Table:
     """The columns that hold numbers. The separator and decimal mark are found if not given.
 
@@ -71,9 +90,12 @@ def parse_table(text: str, separator: str | None = None, mark: str | None = None
 def _parse_plain(texts: list[str], separator: str | None, mark: str | None) -> Table:
     """NumPy reads a long file many times faster. It must agree with us on the first lines."""
     head, separator = _parse_lines(texts[:_HEAD_LINES], separator, mark)
+    if len(set(head.lines)) < 2:
+        raise ValueError
     first, known = head.lines[0], np.column_stack([column.values for column in head.columns])
     delimiter = None if separator == " " else separator
-    rows = np.loadtxt(texts[first - 1 :], delimiter=delimiter, comments=None, ndmin=2)
+    body = [text.removesuffix(separator) for text in texts[first - 1 :]]
+    rows = np.loadtxt(body, delimiter=delimiter, comments=None, ndmin=2)
     lines = range(first, len(texts) + 1)
     usable = len(rows) == len(lines) and (np.abs(rows) < LARGEST).all()
     if not (usable and np.array_equal(rows[: len(known)], known)):
@@ -91,46 +113,60 @@ def _parse_lines(texts: list[str], separator: str | None, mark: str | None) -> t
     ]
     separator = separator or _separator(lines)
     layout = _layout(lines, separator)
-    titles: list[_Row] = []
-    settings: list[list[str]] = []
-    footers: list[_Line] = []
-    numbers: list[int] = []
-    rest = ""
-    cells: list[list[str]] = [[] for _ in layout]
+    parts = _sort_lines(lines, separator, layout)
+    mark, numbers = mark or decimal_mark(parts.cells), parts.numbers
+    sampling, notes = (
+        find_sampling(parts.settings),
+        _notes(parts.titles, numbers, parts.footers, layout),
+    )
+    is_one_row = len(numbers) == 1 and not any(_names(parts.titles, layout, separator)[1:])
+    if is_one_row or len(layout) >= max(_FEWEST_ACROSS, 4 * len(numbers)):
+        # The trace runs across the page, as in the spreadsheet files that LabVIEW writes.
+        rows = zip(numbers, parts.labels, zip(*parts.cells, strict=True), strict=True)
+        columns = [
+            Column(place, label, to_values([*row], [number] * len(layout), mark, separator))
+            for place, (number, label, row) in enumerate(rows, 1)
+        ]
+        return Table(columns, numbers[:1] * len(layout), sampling, notes), separator
+    names = _names(parts.titles, layout, separator)
+    columns = [
+        Column(place + 1, name, to_values(cells, numbers, mark, separator))
+        for place, name, cells in zip(layout, names, parts.cells, strict=True)
+    ]
+    if parts.rest and len(layout) == 1 and (np.diff(columns[0].values) > 0).all():
+        raise InputError(
+            f"line {numbers[0]}: it holds no signal: {parts.rest!r:.40} is not a number"
+        )
+    return Table(columns, numbers, sampling, notes), separator
+
+
+def _sort_lines(lines: list[_Line], separator: str, layout: tuple[int, ...]) -> _Parts:
+    parts = _Parts([[] for _ in layout])
     for row in _rows(lines, separator):
         if _fits(row, layout):
-            if footers:
-                raise _bad_row(footers[0], len(layout))
-            if (len(numbers) + 1) * len(layout) > MAX_CELLS:
+            if parts.footers:
+                raise _bad_row(parts.footers[0], len(layout))
+            if (len(parts.numbers) + 1) * len(layout) > MAX_CELLS:
                 raise InputError(f"it is too large: the limit is {MAX_CELLS} cells")
-            if not numbers:
-                _check_first(row, titles, layout)
-                rest = "".join(row.cells[layout[-1] + 1 :][:1])
-            if layout[0] > 1 and len(settings) < _MOST_SETTINGS:
-                settings.append(row.cells[: min(layout[0], _MOST_SETTINGS)])
-            numbers.append(row.line.number)
-            for column, place in zip(cells, layout, strict=True):
+            if not parts.numbers:
+                _check_first(row, parts.titles, layout)
+                parts.rest = "".join(row.cells[layout[-1] + 1 :][:1])
+            if layout[0] > 1 and len(parts.settings) < _MOST_SETTINGS:
+                parts.settings.append(row.cells[: min(layout[0], _MOST_SETTINGS)])
+            parts.numbers.append(row.line.number)
+            parts.labels.append(row.cells[0][:200] if layout[0] else "")
+            for column, place in zip(parts.cells, layout, strict=True):
                 column.append(row.cells[place])
-        elif not numbers:
-            titles = [*titles[-1:], row]
-            if len(settings) < _MOST_SETTINGS:
+        elif not parts.numbers:
+            parts.titles = [*parts.titles[-1:], row]
+            if len(parts.settings) < _MOST_SETTINGS:
                 whole = [row.line.text.lstrip("#%/ ")] if separator == " " else row.cells
-                settings.append([cell[:100] for cell in whole[:_MOST_SETTINGS]])
+                parts.settings.append([cell[:100] for cell in whole[:_MOST_SETTINGS]])
         elif not row.line.is_comment:
             if _is_damaged(row, layout):
                 raise _bad_row(row.line, len(layout))
-            footers.append(row.line)
-    mark = mark or decimal_mark(cells)
-    columns = [
-        Column(place + 1, name, to_values(column, numbers, mark, separator))
-        for place, name, column in zip(
-            layout, _names(titles, layout, separator), cells, strict=True
-        )
-    ]
-    if rest and len(layout) == 1 and (np.diff(columns[0].values) > 0).all():
-        raise InputError(f"line {numbers[0]}: it holds no signal: {rest!r:.40} is not a number")
-    notes = _notes(titles, numbers, footers, layout)
-    return Table(columns, numbers, find_sampling(settings), notes), separator
+            parts.footers.append(row.line)
+    return parts
 
 
 def _notes(

@@ -59,6 +59,10 @@ EXPORTS = {
     "headings with spaces": "Drift time (ms) Faraday plate (V)\n" + rows("{:.2f} {}", MS, SIGNAL),
     "the gate beside it": "Time (ms),Gate voltage,Plate\n" + rows("{:.2f},{},{}", MS, GATE, SIGNAL),
     "time last": "Untitled,Time value (ms)\n" + rows("{},{:.2f}", SIGNAL, MS),
+    "across the page": "".join(
+        f"{label}\t" + "\t".join(map("{:.5f}".format, values)) + "\n"
+        for label, values in (("Time (ms)", MS), ("Plate", SIGNAL))
+    ),
     "LabVIEW": labview(LVM_ROWS),
     "LabVIEW with commas": labview(LVM_ROWS, separator="Comma"),
     "LabVIEW in German": labview(LVM_ROWS, mark=","),
