@@ -76,6 +76,8 @@ class Result:
     ion_intensity: float | None = None
     """Variance over mean of the raw values: 1 for a TDC, about one ion's pulse for a digitizer."""
     ambiguities: tuple[Ambiguity, ...] = ()
+    saturated_bins: tuple[tuple[int, int], ...] = ()
+    """Inclusive ranges of TOF bins whose ions are too few, because of the TDC's dead time."""
 
 
 OUT_OF_STEP = "gate and detector were out of step, so the drift times are not to be trusted"

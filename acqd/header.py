@@ -86,6 +86,11 @@ class Axes(Settings):
     """m/z = (slope × (bin × bin width − intercept))²."""
     clip_level: PositiveFloat | None = None
     """The value at which one raw frame saturates."""
+    dead_time_ns: PositiveFloat | None = None
+    """Of a TDC: how long an anode misses ions after a count."""
+    anodes: int = Field(1, ge=1)
+    extractions: int = Field(1, ge=1)
+    """TOF scans summed into each row of a whole raw frame."""
 
     @property
     def rows(self) -> Axis:

@@ -22,6 +22,7 @@ from acqd.hal import Block, DeviceError, NoClockError, Program
 from acqd.header import Axes, Header
 from acqd.methods import Step
 
+_UNITS = {"tdc": "counts", "digitizer": "pulse heights", "adc": "volts"}
 _READ_TIMEOUT_S = 0.05
 _START_POLL_S = 0.005
 
@@ -171,7 +172,7 @@ class Instrument(Source):
             if len(block) or block.flags:
                 return block
             if awake_s() - waiting_since > self._clock_timeout_s + self._spec.tick_us / 1e6:
-                clock = "extraction pulse" if self._spec.kind == "tdc" else "sample"
+                clock = "extraction pulse" if self._spec.has_tof else "sample"
                 raise NoClockError(
                     f"no {clock} for {self._clock_timeout_s:g} s: check the trigger and its cable"
                 )
@@ -202,7 +203,12 @@ class Instrument(Source):
 
     def _axes(self) -> Axes:
         spec, calibration = self._spec, self.config.mass_calibration
-        axes: dict[str, Any] = {"unit": "counts" if spec.kind == "tdc" else "volts"}
+        extractions = self._plan.steps[0].record_ticks // self._plan.steps[0].rows
+        axes: dict[str, Any] = {"unit": _UNITS[spec.kind]}
+        if spec.dead_time_ns:
+            axes.update(dead_time_ns=spec.dead_time_ns, anodes=spec.anodes, extractions=extractions)
+        if spec.full_scale:
+            axes["clip_level"] = spec.full_scale * extractions
         if all(program.clock == "internal" for program in self.programs):
             rates_hz = [program.tick_hz for program in self.programs]
             axes["frequency_hz"] = np.repeat(rates_hz, [s.rows for s in self._plan.steps]).tolist()

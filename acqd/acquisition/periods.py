@@ -9,9 +9,38 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acqd.frame import Flag
-from acqd.hal import Block, DetectorSpec, NoClockError, TdcBlock
+from acqd.hal import Block, DetectorSpec, DeviceError, NoClockError, TdcBlock
 
 _ARMING_ALLOWANCE_US = 3e6
+PERIOD_TOLERANCE = 1e-3
+"""An error in the extraction period is the same error in every drift time."""
+_PULSES_TO_TIME = 64
+_STEADY_WITHIN = 0.05
+
+
+class ExtractionTimer:
+    """Measures the TOF's period from its pulses, for as long as a stream lasts."""
+
+    def __init__(self, expected_us: float) -> None:
+        self._expected_us = expected_us
+        self._times_ns = np.empty(0, np.int64)
+
+    def check(self, times_ns: NDArray[np.int64]) -> None:
+        """Raises `DeviceError` if the pulses come steadily, but not at the configured period."""
+        self._times_ns = np.append(self._times_ns, times_ns)
+        if len(self._times_ns) < _PULSES_TO_TIME:
+            return
+        gaps_us, self._times_ns = np.diff(self._times_ns) / 1e3, self._times_ns[-1:]
+        usual_us = np.median(gaps_us)
+        steady_us = gaps_us[np.abs(gaps_us - usual_us) < _STEADY_WITHIN * usual_us]
+        if len(steady_us) < 0.9 * len(gaps_us):
+            return  # lost or doubled pulses, which are flagged as a slip
+        period_us, jitter_us = steady_us.mean(), 5 * steady_us.std() / np.sqrt(len(steady_us))
+        if abs(period_us - self._expected_us) > PERIOD_TOLERANCE * self._expected_us + jitter_us:
+            raise DeviceError(
+                f"extraction pulses come every {period_us:.6g} µs, but detector.period_us says "
+                f"{self._expected_us:g}, so every drift time would be wrong; make the two agree"
+            )
 
 
 @dataclass(frozen=True)
@@ -32,6 +61,7 @@ class TickStream:
         self._blocks: deque[Any] = deque()
         self._buffered = 0
         self._last_pulse_ns: int | None = None
+        self._timer = ExtractionTimer(spec.tick_us)
 
     def take(self, ticks: int) -> Block:
         self._fill(ticks)
@@ -99,5 +129,7 @@ class TickStream:
     def _fill(self, ticks: int) -> None:
         while self._buffered < ticks:
             block = self._read()
+            if isinstance(block, TdcBlock):
+                self._timer.check(block.times_ns)
             self._blocks.append(block)
             self._buffered += len(block)

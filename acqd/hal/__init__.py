@@ -1,9 +1,9 @@
 """The hardware layer: everything that a driver needs to import."""
 
 from acqd.frame import Flag
-from acqd.hal.blocks import AdcBlock, Block, TdcBlock
+from acqd.hal.blocks import AdcBlock, Block, DigitizerBlock, TdcBlock
 from acqd.hal.control import Control, ControlSettings
-from acqd.hal.detector import Adc, AdcSettings, Detector, DetectorSpec, Tdc, TdcSettings
+from acqd.hal.detector import Adc, AdcSettings, Detector, DetectorSpec, Digitizer, DigitizerSettings, Tdc, TdcSettings
 from acqd.hal.device import Device, DeviceSettings
 from acqd.hal.errors import (
     BufferOverflowError,
@@ -40,6 +40,9 @@ __all__ = [
     "DeviceNotFoundError",
     "DeviceSettings",
     "DeviceStateError",
+    "Digitizer",
+    "DigitizerBlock",
+    "DigitizerSettings",
     "DisconnectedError",
     "Flag",
     "Gate",

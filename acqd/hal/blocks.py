@@ -1,7 +1,7 @@
 """What detectors deliver: unbroken stretches of whole ticks, each following the last."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -57,15 +57,43 @@ class TdcBlock:
     def fold(self, rows: int, bins: int | None) -> Intensities:
         """Add scan i to row i mod `rows`."""
         assert bins is not None
-        ones = np.ones(len(self.bins), np.int64)
+        values = self._values()
         if len(self) <= rows:
             offsets = np.pad(self.offsets, (0, rows - len(self)), mode="edge").astype(np.int32)
-            counts = csr_array((ones, self.bins.copy(), offsets), shape=(rows, bins))
+            counts = csr_array((values, self.bins.copy(), offsets), shape=(rows, bins))
         else:
             row = np.repeat(np.arange(len(self), dtype=np.int32) % rows, np.diff(self.offsets))
-            counts = csr_array((ones, (row, self.bins)), shape=(rows, bins))
+            counts = csr_array((values, (row, self.bins)), shape=(rows, bins))
         counts.sum_duplicates()
         return counts
+
+    def _values(self) -> NDArray[np.int64]:
+        return np.ones(len(self.bins), np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class DigitizerBlock(TdcBlock):
+    """TOF scans of pulse heights. `bins` lists each sample that passed the threshold, once."""
+
+    heights: NDArray[np.int32] = field(default_factory=lambda: np.empty(0, np.int32), kw_only=True)
+    """For each entry of `bins`, the digitizer's codes above its baseline: 1 to `full_scale`."""
+
+    def __post_init__(self) -> None:
+        if len(self.heights) != len(self.bins):
+            raise ValueError(f"{len(self.bins)} bins need as many heights, not {len(self.heights)}")
+
+    @classmethod
+    def join(cls, blocks: Sequence[Self]) -> Self:
+        heights = np.concatenate([block.heights for block in blocks])
+        return cls(**vars(TdcBlock.join(blocks)), heights=heights)
+
+    def cut(self, start: int, stop: int) -> Self:
+        scans = TdcBlock(self.times_ns, self.markers, self.offsets, self.bins, self.flags)
+        first, last = self.offsets[start : stop + 1][[0, -1]]
+        return type(self)(**vars(scans.cut(start, stop)), heights=self.heights[first:last])
+
+    def _values(self) -> NDArray[np.int64]:
+        return self.heights.astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,4 +128,4 @@ class AdcBlock:
         return np.bincount(np.arange(len(self)) % rows, self.volts, minlength=rows)
 
 
-Block: TypeAlias = TdcBlock | AdcBlock
+Block: TypeAlias = TdcBlock | DigitizerBlock | AdcBlock

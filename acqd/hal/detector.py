@@ -1,4 +1,7 @@
-"""Detectors: a TDC behind a TOF, or an ADC behind a Faraday plate. Their clock steps the gate."""
+"""Detectors: a TDC or a digitizer behind a TOF, or an ADC behind a Faraday plate.
+
+Their clock steps the gate.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -7,18 +10,18 @@ from typing import Generic, Literal, Self, TypeVar
 from pydantic import Field, PositiveFloat, model_validator
 
 from acqd.frame import MAX_BINS
-from acqd.hal.blocks import AdcBlock, TdcBlock
+from acqd.hal.blocks import AdcBlock, DigitizerBlock, TdcBlock
 from acqd.hal.device import Device, DeviceSettings, S
 from acqd.hal.errors import DeviceStateError
 
-B = TypeVar("B", TdcBlock, AdcBlock)
+B = TypeVar("B", DigitizerBlock, TdcBlock, AdcBlock)
 
 
 @dataclass(frozen=True)
 class DetectorSpec:
     """What a method and the daemon need to know about a detector."""
 
-    kind: Literal["tdc", "adc"]
+    kind: Literal["tdc", "digitizer", "adc"]
     tick_us: float
     bins: int | None = None
     bin_ns: float | None = None
@@ -28,6 +31,16 @@ class DetectorSpec:
     """Without the marker, periods are counted from the first tick. That needs `makes_clock`."""
     real_time: bool = True
     """False for a source that simply waits while nobody reads it."""
+    dead_time_ns: float | None = None
+    """Of a TDC: how long an anode misses ions after a count. If None, nothing is corrected."""
+    anodes: int = 1
+    """Of a TDC: the channels that share the ions evenly, each with a dead time of its own."""
+    full_scale: int | None = None
+    """Of a digitizer: the height at which one scan clips."""
+
+    @property
+    def has_tof(self) -> bool:
+        return self.kind != "adc"
 
 
 class Detector(Device[S], Generic[S, B]):
@@ -86,12 +99,18 @@ class TdcSettings(DeviceSettings):
         return self
 
 
+class DigitizerSettings(TdcSettings):
+    full_scale: int = Field(255, ge=1, le=2**24)
+    """The largest height that one sample can have, in the digitizer's codes above its baseline."""
+
+
 class AdcSettings(DeviceSettings):
     sample_rate_hz: float = Field(ge=1, le=1e7)
     """Of the sample clock, which also steps the gate."""
 
 
 TdcS = TypeVar("TdcS", bound=TdcSettings)
+DigitizerS = TypeVar("DigitizerS", bound=DigitizerSettings)
 AdcS = TypeVar("AdcS", bound=AdcSettings)
 
 
@@ -100,6 +119,16 @@ class Tdc(Detector[TdcS, TdcBlock]):
     def spec(self) -> DetectorSpec:
         settings = self.settings
         return DetectorSpec("tdc", settings.period_us, settings.bins, settings.bin_ns)
+
+
+class Digitizer(Detector[DigitizerS, DigitizerBlock]):
+    """It sets `Flag.SATURATED` on a block in which any height reaches `full_scale`."""
+
+    @property
+    def spec(self) -> DetectorSpec:
+        settings = self.settings
+        tof = settings.period_us, settings.bins, settings.bin_ns
+        return DetectorSpec("digitizer", *tof, full_scale=settings.full_scale)
 
 
 class Adc(Detector[AdcS, AdcBlock]):

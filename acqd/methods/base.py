@@ -2,14 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import numpy as np
+from scipy.sparse import csr_array
+
+from acqd.decoding import dead_time
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
 from acqd.hal import DetectorSpec, Program
 from acqd.header import Axes, DriftTube
 from acqd.settings import Settings
+
+SATURATED = (
+    "the detector is saturated: the strongest ions come faster than its dead time lets it count, "
+    "so their areas are too low; turn the source down"
+)
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,42 @@ class Method(Settings):
     @abstractmethod
     def decode(self, raw: Intensities, axes: Axes) -> Result:
         """Decode one raw frame, or a sum of them."""
+
+    @property
+    def packets(self) -> int:
+        """How many raw values add up to one decoded value."""
+        return 1
+
+    def decode_frame(self, raw: Intensities, axes: Axes) -> Result:
+        """`decode` of the counts as they are, with a mark on what dead time has spoiled."""
+        return self._marked(self.decode(raw, axes), raw, axes, is_corrected=False)
+
+    def decode_sum(self, raw: Intensities, axes: Axes) -> Result:
+        """As `decode_frame`, but corrected for dead time. `axes` are those of the whole sum."""
+        if not (axes.dead_time_ns and axes.bin_ns and isinstance(raw, csr_array)):
+            return self.decode(raw, axes)
+        chances, dead_bins = axes.anodes * axes.extractions, axes.dead_time_ns / axes.bin_ns
+        ions = dead_time.corrected(raw, chances, dead_bins)
+        result = self.decode(ions, axes)
+        result = replace(result, unassigned=result.unassigned - float(ions.sum() - raw.sum()))
+        return self._marked(result, raw, axes, is_corrected=True)
+
+    def _marked(self, result: Result, raw: Intensities, axes: Axes, is_corrected: bool) -> Result:
+        decoded, dead_ns, bin_ns = result.intensities, axes.dead_time_ns, axes.bin_ns
+        if not (dead_ns and bin_ns and isinstance(raw, csr_array)):
+            return result
+        chances = axes.anodes * axes.extractions
+        bins = np.union1d(
+            dead_time.blind_bins(raw, chances, dead_ns / bin_ns),
+            dead_time.saturated_bins(
+                csr_array(decoded), chances, self.packets, dead_ns, bin_ns, is_corrected
+            ),
+        )
+        if not len(bins):
+            return result
+        runs = np.split(bins, np.flatnonzero(np.diff(bins) > 1) + 1)
+        ranges = tuple((int(run[0]), int(run[-1])) for run in runs)
+        return replace(result, saturated_bins=ranges, warnings=(*result.warnings, SATURATED))
 
     @classmethod
     def revised(cls, table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

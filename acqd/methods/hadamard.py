@@ -160,6 +160,10 @@ class Hadamard(Method):
             result, intensities=decoded - ghost, unassigned=unassigned, warnings=warnings
         )
 
+    @property
+    def packets(self) -> int:
+        return int(parse_sequence(self.sequence).sum())
+
     def decoded_scans(self, axes: Axes) -> int:
         scans = axes.scans
         if self.cold_start_ms:
@@ -190,8 +194,8 @@ class Hadamard(Method):
                 "method.weights: 'auto' needs counted ions, and this detector gives volts; "
                 "the nearest that works is 'equal'"
             )
-        if detector.kind == "tdc" and self.baseline_order is not None:
-            raise InputError("method.baseline_order: counted ions have no baseline; leave it out")
+        if detector.has_tof and self.baseline_order is not None:
+            raise InputError("method.baseline_order: a TOF frame has no baseline; leave it out")
         if (self.trap_saturation_ms or self.trap_fill_us) and open_ticks == self.scans_per_element:
             raise InputError(
                 "method.open_us: a trap fills only while the gate is closed, "

@@ -91,10 +91,10 @@ class Overtone(Method):
         return sorted(set(self.frequencies_hz).union(*(span.frequencies() for span in self.ranges)))
 
     def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
-        if detector.kind != "tdc":
+        if not detector.has_tof:
             raise InputError(
-                "method.name: 'overtone' records m/z at each frequency, so it needs a TDC; with "
-                "an ADC, the methods that work are 'averaging', 'hadamard' and 'sylvester'"
+                "method.name: 'overtone' records m/z at each frequency, so it needs a TOF; with "
+                "an ADC, the methods that work are 'averaging', 'hadamard', 'sylvester' and 'fourier'"
             )
         tick_ms = detector.tick_us / 1e3
         dwell_ticks = whole_ticks("dwell_ms", self.dwell_ms, tick_ms)

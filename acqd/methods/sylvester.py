@@ -60,7 +60,7 @@ class Sylvester(Method):
     def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
         if detector.kind != "adc":
             raise InputError(
-                "method.name: 'sylvester' needs an ADC, and this detector is a TDC; "
+                "method.name: 'sylvester' needs an ADC, and this detector is behind a TOF; "
                 "the nearest that works is 'hadamard'"
             )
         tail_ticks = whole_ticks("tail_ms", self.tail_ms, detector.tick_us / 1e3)

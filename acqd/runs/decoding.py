@@ -1,6 +1,6 @@
 """Settles which method decodes each frame of a recording, and applies it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from acqd.decoding import parse_sequence
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
-from acqd.header import Header
+from acqd.header import Axes, Header
 from acqd.methods import method_class, parse_method, table_for
 from acqd.storage.recording import Recording
 from acqd.storage.uimf.frame_setup import FrameSetup, never_multiplexed
@@ -50,24 +50,34 @@ class FrameDecoder:
             raise InputError(f"{self._recording.path}: {error}") from None
 
     def decode(
-        self, raw: Intensities, setup: FrameSetup, *, frames: int = 1, decoder: str | None = None
+        self, raw: Intensities, setup: FrameSetup, *, summed: Sequence[int] = (), decoder: str | None = None
     ) -> Result:
-        """`raw` is the sum of so many `frames`."""
+        """`raw` is one frame, or the sum of frames whose accumulations `summed` lists."""
         table, period = self.method_table(setup, decoder), setup.period_scans
         if table is None:
             is_plain = never_multiplexed(self._recording.header)
             return Result(raw, "none", warnings=() if is_plain else (NOT_DECODED,))
-        clip_level = setup.axes.clip_level and setup.axes.clip_level * frames
-        axes = setup.axes.model_copy(update={"scans": period, "clip_level": clip_level})
+        axes, method = setup.axes.model_copy(update={"scans": period}), parse_method(table)
+        decode = method.decode_frame
+        if summed:
+            axes, decode = _of_sum(axes, summed), method.decode_sum
         if raw.shape[0] <= period:
-            return parse_method(table).decode(raw, axes)
-        result = parse_method(table).decode(raw[:period], axes)
+            return decode(raw, axes)
+        result = decode(raw[:period], axes)
         if not (beyond := float(raw[period:].sum())):
             return result
         warning = f"{beyond:,.0f} counts lie beyond the {period} scans of a period: unassigned"
         return replace(
             result, unassigned=result.unassigned + beyond, warnings=(*result.warnings, warning)
         )
+
+
+def _of_sum(axes: Axes, accumulations: Sequence[int]) -> Axes:
+    frames = len(accumulations)
+    # A frame that was cut short has fewer periods or, if its rows are stepped, fewer rows.
+    extractions = axes.extractions * frames if axes.rows.is_stepped else sum(accumulations)
+    clip_level = axes.clip_level and axes.clip_level * frames
+    return axes.model_copy(update={"extractions": max(extractions, 1), "clip_level": clip_level})
 
 
 def parse_overrides(given: Mapping[str, Any]) -> dict[str, Any]:

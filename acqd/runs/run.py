@@ -203,7 +203,7 @@ class Run:
             result = self._decoder.decode(
                 self.raw_sum(numbers),
                 self._common_setup(numbers),
-                frames=len(numbers),
+                summed=[self._known[number].accumulations for number in numbers],
                 decoder=decoder,
             )
         elif decoder or self._decoder.overrides:
@@ -312,6 +312,7 @@ class Run:
             totals.noise_model,
             totals.ion_intensity,
             tuple(totals.ambiguities),
+            tuple(sorted(totals.saturated_bins)),
         )
 
 

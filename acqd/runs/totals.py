@@ -19,6 +19,7 @@ class ResultTotals:
         self.unassigned = 0.0
         self.ambiguities: dict[Ambiguity, None] = {}
         """Those of all frames, in order and without repeats."""
+        self.saturated_bins: set[tuple[int, int]] = set()
         self._decoders: dict[str, None] = {}
         self._noise_models: dict[str, None] = {}
         self._ion_intensities: list[float] = []
@@ -39,6 +40,7 @@ class ResultTotals:
         if result.ion_intensity is not None:
             self._ion_intensities.append(result.ion_intensity)
         self.ambiguities.update(dict.fromkeys(result.ambiguities))
+        self.saturated_bins.update(result.saturated_bins)
         if result.weights:
             terms, total = self._weight_sums.get(len(result.weights), (0, np.zeros(1)))
             self._weight_sums[len(result.weights)] = (terms + 1, total + result.weights)

@@ -60,7 +60,7 @@ def _serve(socket: zmq.Socket[bytes], ready: jobs.Ready) -> None:
 def _answer(job: jobs.Job, raw: bytes) -> list[bytes]:
     began, summary, error, blobs = time.perf_counter(), None, "", []
     try:
-        result = parse_method(job.method).decode(codec.decode(raw), job.axes)
+        result = parse_method(job.method).decode_frame(codec.decode(raw), job.axes)
         record = ResultRecord.pack(job.number, result)
         summary, blobs = record.summary, [record.blob]
     except Exception as failure:  # one bad frame must not take the worker down

@@ -192,7 +192,8 @@ class SimTof(SimDetector[S, TdcBlock], Tdc[S]):
 
     @property
     def spec(self) -> DetectorSpec:
-        return self._paced(super().spec)
+        tof, spec = self.settings.tof, self._paced(super().spec)
+        return replace(spec, dead_time_ns=tof.dead_time_ns or None, anodes=tof.anodes)
 
     def signal(self, rng: np.random.Generator) -> TofSignal:
         return TofSignal(self.settings, self.ions, self.tube(rng), self.mixture(rng), rng)

@@ -7,11 +7,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from acqd.acquisition.periods import PERIOD_TOLERANCE
 from acqd.frame import Flag
 from acqd.hal import Block, DetectorSpec, Line, Program, TdcBlock
 
-_PERIOD_TOLERANCE = 1e-3
-"""An error in the extraction period is the same error in every drift time."""
 _PC_CLOCK_TOLERANCE = 0.1
 _LONGEST_SILENCE_S = 1.0
 
@@ -53,7 +52,7 @@ class Observation:
 
 
 def judge_clock(observed: Observation, spec: DetectorSpec) -> Finding:
-    ticks = "extraction pulses" if spec.kind == "tdc" else "samples"
+    ticks = "extraction pulses" if spec.has_tof else "samples"
     fix = "check the trigger and its cable"
     if observed.ticks < 2:
         return Finding("clock", "problem", f"no {ticks} arrive; {fix}")
@@ -61,7 +60,7 @@ def judge_clock(observed: Observation, spec: DetectorSpec) -> Finding:
         return Finding(
             "clock", "problem", f"{observed.ticks} {ticks} came, and then no more; {fix}"
         )
-    if spec.kind == "tdc":
+    if spec.has_tof:
         gaps_ns = np.diff(np.concatenate(observed.pulses_ns)).astype(np.float64)
         return _judge_pulses(gaps_ns / 1e3, spec.tick_us)
     return _judge_sample_rate(observed.progress, spec)
@@ -78,7 +77,7 @@ def _judge_pulses(gaps_us: NDArray[np.float64], expected_us: float) -> Finding:
         fix = f"{early.sum()} of {len(gaps_us)} are early: terminate the cable, or set a dead time"
     elif late.any():
         fix = f"{late.sum()} of {len(gaps_us)} are late or missing: check the trigger level"
-    elif abs(period_us / expected_us - 1) > _PERIOD_TOLERANCE:
+    elif abs(period_us / expected_us - 1) > PERIOD_TOLERANCE:
         fix = f"the config says {expected_us:g}: set the pulser, or detector.period_us, to match"
     else:
         return Finding("clock", "ok", measured)
@@ -133,7 +132,7 @@ def judge_marker(observed: Observation, spec: DetectorSpec, probe: Program) -> F
 
 
 def judge_signal(observed: Observation, spec: DetectorSpec) -> Finding:
-    if spec.kind == "tdc":
+    if spec.has_tof:
         level = f"{observed.ions / (observed.ticks * spec.tick_us / 1e6):.0f} counts/s"
     else:
         volts = np.concatenate(observed.volts)
@@ -148,7 +147,7 @@ def judge_signal(observed: Observation, spec: DetectorSpec) -> Finding:
     if Flag.LOST_SYNC in observed.flags:
         fix = "check its trigger, and its reference clock if it has one"
         return Finding("signal", "problem", f"{measured}; the detector lost count of ticks: {fix}")
-    if spec.kind == "tdc" and not observed.ions:
+    if spec.has_tof and not observed.ions:
         fix = "if the detector is on, check its cable, and the sign and size of its trigger level"
         return Finding("signal", "warning", f"{measured}, not even a dark count; {fix}")
     return Finding("signal", "ok", measured)

@@ -61,6 +61,8 @@ class ResultSummary(Settings):
     ambiguities: tuple[Ambiguity, ...] = ()
     """Regions that fit as well elsewhere, each `[first_scan, last_scan, first_bin, last_bin,
     mirror_scan]`."""
+    saturated_bins: tuple[tuple[int, int], ...] = ()
+    """TOF bins whose ions are too few because of dead time, each range `[first, last]`."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
