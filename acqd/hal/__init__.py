@@ -3,7 +3,16 @@
 from acqd.frame import Flag
 from acqd.hal.blocks import AdcBlock, Block, DigitizerBlock, TdcBlock
 from acqd.hal.control import Control, ControlSettings
-from acqd.hal.detector import Adc, AdcSettings, Detector, DetectorSpec, Digitizer, DigitizerSettings, Tdc, TdcSettings
+from acqd.hal.detector import (
+    Adc,
+    AdcSettings,
+    Detector,
+    DetectorSpec,
+    Digitizer,
+    DigitizerSettings,
+    Tdc,
+    TdcSettings,
+)
 from acqd.hal.device import Device, DeviceSettings
 from acqd.hal.errors import (
     BufferOverflowError,

@@ -1,7 +1,7 @@
 """What detectors deliver: unbroken stretches of whole ticks, each following the last."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Self, TypeAlias
 
 import numpy as np

@@ -94,7 +94,7 @@ class Overtone(Method):
         if not detector.has_tof:
             raise InputError(
                 "method.name: 'overtone' records m/z at each frequency, so it needs a TOF; with "
-                "an ADC, the methods that work are 'averaging', 'hadamard', 'sylvester' and 'fourier'"
+                "an ADC, any other method works"
             )
         tick_ms = detector.tick_us / 1e3
         dwell_ticks = whole_ticks("dwell_ms", self.dwell_ms, tick_ms)

@@ -50,7 +50,12 @@ class FrameDecoder:
             raise InputError(f"{self._recording.path}: {error}") from None
 
     def decode(
-        self, raw: Intensities, setup: FrameSetup, *, summed: Sequence[int] = (), decoder: str | None = None
+        self,
+        raw: Intensities,
+        setup: FrameSetup,
+        *,
+        summed: Sequence[int] = (),
+        decoder: str | None = None,
     ) -> Result:
         """`raw` is one frame, or the sum of frames whose accumulations `summed` lists."""
         table, period = self.method_table(setup, decoder), setup.period_scans

@@ -9,8 +9,7 @@ import pytest
 from acqd.acquisition.checks import check, procedure
 from acqd.acquisition.locks import claim_devices
 from acqd.config import bundled_configs, load_config
-
-from ..daemons import running, wait_for
+from tests.daemons import running, wait_for
 
 TOF, FARADAY = "sim-tof", "sim-faraday-hadamard"
 
