@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOCK := requirements-dev.lock
 MINUTES ?= 30
-BENCHMARKS ?= decode_speed pipeline answers campaign_memory decode_quality sequence_choice
+BENCHMARKS ?= decode_speed pipeline answers campaign_memory follow decode_quality sequence_choice
 
 .PHONY: demo test lint bench soak wheel-check firmware lock clean
 

@@ -35,6 +35,7 @@ def decoded_numbers(path: Path) -> list[int]:
 def lags(finished: Path, journal: str) -> np.ndarray:
     growing, output = finished.with_stem(journal), finished.with_name(f"{journal}.acq")
     follow = [*ACQD, "replay", growing, "-o", output, "--follow", "--idle-s=5"]
+    follow += ["--sequence=maximal-7"]
     write = [sys.executable, "-m", "acqd_sim.uimf_console", finished, growing]
     write += [f"--frame-s={FRAME_S}", *["--wal"] * (journal == "WAL")]
     decoded_at: dict[int, float] = {}
