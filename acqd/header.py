@@ -163,6 +163,20 @@ class DeviceIdentity(Settings):
     known_ions: tuple[KnownIon, ...] = ()
 
 
+class SeriesPlace(Settings):
+    """A run's place in the series that made it."""
+
+    id: str
+    name: str
+    position: int
+    """From 1, in the order in which the runs were made."""
+    runs: int
+    seed: int | None = None
+    """Of the shuffle. None if the order is the plan's own."""
+    values: dict[str, Any] = Field(default_factory=dict)
+    """What the series set for this run, by control or dotted config key."""
+
+
 class Header(Settings):
     run_id: str = Field(default_factory=lambda: uuid4().hex)
     started: datetime = Field(default_factory=lambda: datetime.now(UTC))
@@ -174,7 +188,8 @@ class Header(Settings):
     config: dict[str, Any] | None = None
     """Every setting of the acquisition, defaults included."""
     devices: dict[str, DeviceIdentity] = Field(default_factory=dict)
-    """By role: `gate` and `detector`."""
+    """By role: `gate`, `detector`, and `controls.NAME`."""
+    series: SeriesPlace | None = None
     source: str | None = None
     """The name of the file that this one was made from."""
     uimf_parameters: dict[int, dict[str, int | float | str]] = Field(default_factory=dict)

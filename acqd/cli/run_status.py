@@ -9,7 +9,7 @@ from acqd.cli.console import print_fields, print_json, progress_bars, warn
 from acqd.errors import AcqdError, InputError
 
 if TYPE_CHECKING:
-    from acqd.protocol.records import Status
+    from acqd.protocol.records import QueueStatus, Status
 
 
 def run_fields(run: Mapping[str, Any]) -> dict[str, Any]:
@@ -64,12 +64,19 @@ def show_status(status: "Status", as_json: bool) -> None:
             "workers": status["workers"],
             "backlog": status["backlog"] or None,
             "lease": lease and f"{lease['owner']}, for another {lease['expires_in_s']:.0f} s",
+            "queue": queue_line(status["queue"]),
             **{name: _control_line(status, name) for name in status["controls"]},
             **(run_fields(run) if run else {}),
         }
     )
     for warning in dict.fromkeys([*status["warnings"], *(run["warnings"] if run else [])]):
         warn(warning)
+
+
+def queue_line(queue: "QueueStatus") -> str:
+    series = [f"{s['name']} ({s['done']} of {s['runs']} runs done)" for s in queue["series"]]
+    reason = f"paused: {queue['reason']}" if queue["paused"] else queue["reason"]
+    return "; ".join(filter(None, [", ".join(series), reason]))
 
 
 def parse_control_values(assignments: Iterable[str]) -> dict[str, float]:

@@ -18,7 +18,7 @@ from acqd.protocol import DEFAULT_CONTROL
 from acqd.protocol.endpoints import ClientKeys, connect, reachable
 
 if TYPE_CHECKING:  # it imports pydantic and NumPy
-    from acqd.protocol.records import Status
+    from acqd.protocol.records import SeriesStatus, Status, WaitingRuns
 
 _POLL_S = 0.05
 
@@ -134,6 +134,28 @@ class Client:
         """Reopen the devices, and leave the fault state."""
         return self._slow_command("reset")
 
+    def series(self, plan: str | os.PathLike[str] | Mapping[str, Any]) -> "Status":
+        """Queue the runs of a plan: a TOML file, or its tables. See `wait_series`."""
+        tables = plan if isinstance(plan, Mapping) else _read_tables(plan)
+        self._started = None
+        return self._slow_command("series", plan=tables)
+
+    def queue(self) -> "WaitingRuns":
+        """The runs that wait, in order. The status says whether the queue is paused."""
+        return cast("WaitingRuns", self.call("queue"))
+
+    def pause(self) -> "Status":
+        """Start no more runs from the queue. One that is in progress goes on."""
+        return self._command("pause")
+
+    def resume(self) -> "Status":
+        """Go on with the queue. A run that was cut short is made again."""
+        return self._command("resume")
+
+    def clear(self) -> "Status":
+        """Drop the runs that wait. One that is in progress goes on."""
+        return self._command("clear")
+
     def lease(self, owner: str, seconds: float) -> str:
         """Take or renew the sole right to change the run. Returns the lease's token."""
         self._lease = str(
@@ -151,7 +173,7 @@ class Client:
         run_id: str | None = None,
         on_status: Callable[["Status"], object] = lambda status: None,
     ) -> "Status":
-        """Wait for a run to end: `run_id`, or the one just started by this client, or any.
+        """Wait for a run to end: `run_id`, or the one just started by this client, or else all.
 
         The status returned describes that run, even if another has followed it.
         """
@@ -162,13 +184,41 @@ class Client:
             if is_followed and (own := self.status(run_id))["run"]:
                 status = own
                 break
-            if status["state"] in ("idle", "fault"):
+            in_series = not run_id and "queue" in status and status["queue"]["active"]
+            if status["state"] in ("idle", "fault") and not in_series:
                 break
             if time.monotonic() > deadline:
                 raise NoAnswerError(f"the daemon is still {status['state']} after {timeout_s:g} s")
             on_status(status)
             time.sleep(_POLL_S)
         self._started = None
+        return status
+
+    def wait_series(
+        self,
+        series_id: str | None = None,
+        on_progress: Callable[["SeriesStatus"], object] = lambda series: None,
+    ) -> "Status":
+        """Wait for a series, by default the last queued. Raises unless it is completed whole."""
+        while True:
+            queue = (status := self.status())["queue"]
+            known = {series["id"]: series for series in (*queue["ended"], *queue["series"])}
+            if (series := known.get(series_id := series_id or next(reversed(known), ""))) is None:
+                raise AcqdError("the daemon knows no such series")
+            on_progress(series)
+            # Once the last series has ended, the queue stays active until the config is restored.
+            if not queue["active"] or (series in queue["ended"] and queue["series"]):
+                break
+            time.sleep(_POLL_S)
+        if series["done"] < series["runs"]:
+            cause = "cleared" if series in queue["ended"] else f"paused: {queue['reason']}"
+            raise AcqdError(
+                f"after {series['done']} of {series['runs']} runs, the queue was {cause}"
+            )
+        if series["frames_lost"]:
+            raise AcqdError(f"{series['frames_lost']} frames were lost; see `acqd list`")
+        if queue["reason"] and not queue["series"]:
+            raise AcqdError(queue["reason"])
         return status
 
     def wait_settled(self, *names: str) -> "Status":

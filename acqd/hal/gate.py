@@ -53,6 +53,11 @@ class Gate(Device[S]):
     def capabilities(self) -> GateCapabilities:
         """Valid while the gate is open."""
 
+    @property
+    def has_start_input(self) -> bool:
+        """Whether a run can wait for an external start. Known from the settings alone."""
+        return False
+
     def load(self, program: Program) -> float:
         """Prepare a program, with the gate still closed. Returns its real tick rate."""
         self._require_open()
@@ -73,8 +78,10 @@ class Gate(Device[S]):
         self._arm()
 
     def watch_start_input(self) -> None:
-        """Begin to look for an external start. Raises `UnsupportedError` if there is no input."""
+        """Begin to look for an external start. Call it after `load` and before `arm`."""
         self._require_open()
+        if not self.has_start_input:
+            raise UnsupportedError("the gate has no input for an external start")
         self._watch_start_input()
 
     def has_start_come(self) -> bool:
@@ -94,10 +101,10 @@ class Gate(Device[S]):
             self._stop()
 
     def _watch_start_input(self) -> None:
-        raise UnsupportedError("this gate has no input for an external start")
+        raise NotImplementedError
 
     def _has_start_come(self) -> bool:
-        raise DeviceStateError("the gate is not watching for an external start")
+        raise NotImplementedError
 
     @abstractmethod
     def _load(self, program: Program) -> float: ...

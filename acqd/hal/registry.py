@@ -1,5 +1,6 @@
 """Finds drivers, acqd's own and a lab's alike, through the `acqd.drivers` entry-point group."""
 
+from functools import cache
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -14,6 +15,7 @@ def driver_names() -> list[str]:
     return sorted(entry_points(group=GROUP).names)
 
 
+@cache  # listing the entry points is slow, and a plan may hold thousands of configs
 def load_driver(name: str) -> type[Device[Any]]:
     installed = entry_points(group=GROUP)
     if name not in installed.names:

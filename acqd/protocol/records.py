@@ -97,6 +97,40 @@ class ControlStatus(TypedDict):
     """Why it is stale or has failed."""
 
 
+class SeriesStatus(TypedDict):
+    id: str
+    name: str
+    runs: int
+    done: int
+    seed: int | None
+    frames_lost: int
+
+
+@_documented
+class QueueStatus(TypedDict):
+    active: bool
+    """Whether it is making runs. `start`, `tune`, `configure` and `reset` are then refused."""
+    paused: bool
+    """Whether it waits for `resume`."""
+    reason: str
+    """Why it is paused, or what last went wrong."""
+    waiting: int
+    """Runs that have not begun."""
+    series: list[SeriesStatus]
+    """In order. Each has its `id`, `name`, `runs`, how many are `done`, `seed`, `frames_lost`."""
+    ended: list[SeriesStatus]
+    """The last few that were completed or cleared."""
+
+
+class QueuedRun(TypedDict):
+    series: str
+    values: dict[str, Any]
+
+
+class WaitingRuns(TypedDict):
+    runs: list[QueuedRun]
+
+
 class LeaseStatus(TypedDict):
     owner: str
     expires_in_s: float
@@ -126,6 +160,8 @@ class Status(TypedDict):
     """The current or last run."""
     tune: TuneStatus | None
     """Null unless it is tuning."""
+    queue: QueueStatus
+    """The series that wait or are in progress."""
     readings: dict[str, float | None]
     """Each control's last value, by name. Null until it has one."""
     controls: dict[str, ControlStatus]

@@ -1,20 +1,14 @@
 """The parameters of each control method. A model's docstring describes its method."""
 
-import unicodedata
-from typing import Annotated, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
 from acqd.header import Header, Sample
-from acqd.protocol.records import LeaseToken, Status
+from acqd.protocol.plans import Number, SeriesPlan
+from acqd.protocol.records import LeaseToken, Status, WaitingRuns
+from acqd.protocol.run_names import RunName
 from acqd.settings import Settings
-from acqd.storage.disk import is_reserved_on_windows
-
-_NAME_PUNCTUATION = " ._+-,=()\u200c\u200d"  # the last two join letters in Persian and Hindi
-_MAX_NAME_BYTES = 200
-
-Number = Annotated[float, Field(strict=True)]
-"""Not a text or a boolean."""
 
 
 class Request(Settings):
@@ -47,7 +41,7 @@ class Discover(Request):
 
 
 class Abort(Request):
-    """Close the gate now, and halt ramps that rise. Frames so far are kept. Needs no lease."""
+    """Close the gate now, halt rising ramps and pause the queue. Keeps frames. Needs no lease."""
 
 
 class Configure(Request):
@@ -63,7 +57,7 @@ class Configure(Request):
 class Start(Request):
     """Start a run, also from tuning. Answers once its file exists."""
 
-    name: str | None = None
+    name: RunName | None = None
     """The file's name in the data directory. Left out, it is made from the time."""
     frames: int | None = Field(None, ge=1, strict=True)
     """Without this or `duration_s`, the run goes on until it is stopped."""
@@ -83,16 +77,6 @@ class Start(Request):
             raise ValueError("give frames or duration_s, not both")
         return self
 
-    @field_validator("name")
-    @classmethod
-    def _check_file_name(cls, name: str | None) -> str | None:
-        if name is not None and not _is_plain_file_name(name):
-            raise ValueError(
-                f"must be a plain file name of at most {_MAX_NAME_BYTES} bytes: a letter or digit, "
-                "then letters, digits, spaces or . _ + - , = ( ), and no device name such as NUL"
-            )
-        return name
-
 
 class Tune(Request):
     """Acquire and publish previews, keeping no file. `configure` and `set` work meanwhile."""
@@ -110,6 +94,38 @@ class SetControls(Request):
 
 class Stop(Request):
     """End the run after the frame in progress, or end the tuning."""
+
+    lease: str | None = None
+
+
+class AddSeries(Request):
+    """Check a plan, and queue its runs. It is then the last of `queue.series` in the status."""
+
+    plan: SeriesPlan
+    """The tables of a plan file."""
+    lease: str | None = None
+
+
+class GetQueue(Request):
+    """Answers with the `runs` that wait, in order. Each has its `series` and its `values`."""
+
+    result_type = WaitingRuns
+
+
+class Pause(Request):
+    """Start no more runs from the queue. One that is in progress goes on."""
+
+    lease: str | None = None
+
+
+class Resume(Request):
+    """Go on with the queue. A run that was cut short is made again."""
+
+    lease: str | None = None
+
+
+class Clear(Request):
+    """Drop the runs that wait. One that is in progress goes on."""
 
     lease: str | None = None
 
@@ -136,17 +152,6 @@ class Release(Request):
     lease: str | None = None
 
 
-def _is_plain_file_name(name: str) -> bool:
-    # Unicode's letters, numbers and marks. A mark is an accent, or a vowel of Hindi or Thai.
-    is_plain = all(unicodedata.category(c)[0] in "LNM" or c in _NAME_PUNCTUATION for c in name)
-    return (
-        is_plain
-        and (name[:1].isalnum() or name.startswith("_"))
-        and len(name.encode()) <= _MAX_NAME_BYTES
-        and not is_reserved_on_windows(name)
-    )
-
-
 REQUESTS: dict[str, type[Request]] = {
     "status": GetStatus,
     "config": GetConfig,
@@ -158,6 +163,11 @@ REQUESTS: dict[str, type[Request]] = {
     "stop": Stop,
     "abort": Abort,
     "reset": Reset,
+    "series": AddSeries,
+    "queue": GetQueue,
+    "pause": Pause,
+    "resume": Resume,
+    "clear": Clear,
     "lease": TakeLease,
     "release": Release,
     "rpc.discover": Discover,

@@ -16,6 +16,7 @@ from acqd.protocol.endpoints import reachable
 from acqd.protocol.records import ControlStatus, Status
 from acqd.service import systemd
 from acqd.service.control.controller import Controller, WorkerState
+from acqd.service.control.series.queue import NO_QUEUE, SeriesQueue
 from acqd.service.control.states import StateMachine
 from acqd.service.metrics import Metrics
 from acqd.service.options import ServiceOptions
@@ -39,6 +40,8 @@ class Daemon:
         self.endpoints = dict(sockets.endpoints)
         self.warnings: list[str] = []
         """About how the daemon is set up."""
+        self.queue: SeriesQueue | None = None
+        """A private daemon has none."""
         self.exiting = asyncio.Event()
         self.metrics = Metrics()
         self.machine = StateMachine(self._announce_state)
@@ -106,6 +109,7 @@ class Daemon:
             "reason": self.machine.reason,
             "run": run.status() if run else None,
             "tune": previewer.status() if previewer else None,
+            "queue": self.queue.status() if self.queue else NO_QUEUE,
             "readings": {name: thread.value for name, thread in controls.threads.items()},
             "controls": {name: _describe(thread) for name, thread in controls.threads.items()},
             "data_dir": str(self.options.data_dir) if self.options.data_dir else None,

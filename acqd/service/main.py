@@ -22,6 +22,7 @@ from acqd.service.control import jsonrpc
 from acqd.service.control.commands import Commands
 from acqd.service.control.configuration import Configuration
 from acqd.service.control.controller import RunRequest, WorkerState
+from acqd.service.control.series.queue import SeriesQueue
 from acqd.service.daemon import Daemon
 from acqd.service.options import ServiceOptions
 from acqd.service.recording.progress import RunProgress
@@ -57,7 +58,10 @@ def serve(config: Config, options: ServiceOptions) -> None:
             for warning in daemon.warnings:
                 log.warning("check the data directory", detail=warning)
             configuration = Configuration(daemon.controller, config, options.limits)
-            commands = Commands(daemon.controller, daemon.status, configuration, data_dir)
+            daemon.queue = queue = SeriesQueue(daemon.controller, configuration, data_dir)
+            await queue.load()
+            daemon.start_task(queue.serve())
+            commands = Commands(daemon.controller, daemon.status, configuration, queue, data_dir)
             daemon.start_task(jsonrpc.serve(daemon.sockets, commands.table))
             daemon.start_task(daemon.sockets.drop_revoked_subscribers())
             daemon.start_task(systemd.feed_watchdog(daemon.is_healthy))

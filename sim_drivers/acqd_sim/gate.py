@@ -95,6 +95,10 @@ class SimGate(Gate[SimGateSettings]):
         slowest_hz = settings.timebase_hz / _MAX_DIVISOR
         return GateCapabilities(~Line(0), settings.max_ticks, fastest_hz, slowest_hz)
 
+    @property
+    def has_start_input(self) -> bool:
+        return True
+
     def play(self, edges_s: Floats, start_s: float, stop_s: float) -> Played:
         """The bench's side of the gate."""
         player = self._player

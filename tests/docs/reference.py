@@ -13,9 +13,11 @@ from acqd.hal import ControlSettings
 from acqd.hal.registry import driver_names, load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import known_methods
+from acqd.protocol.plans import SeriesPlan
 from acqd.protocol.records import (
     ControlStatus,
     FrameEvent,
+    QueueStatus,
     ResultEvent,
     RunStatus,
     Status,
@@ -107,6 +109,8 @@ _TABLES = {
     "status": lambda: _record(Status),
     "run": lambda: _record(RunStatus),
     "tune": lambda: _record(TuneStatus),
+    "queue": lambda: _record(QueueStatus),
+    "plan": lambda: _table(SeriesPlan, {(Sample, repr(Sample()))}).replace(" Keys as above.", ""),
     "control": lambda: _record(ControlStatus),
     "controls": lambda: _table(ControlSettings, set()),
     "frame": lambda: _record(FrameEvent),

@@ -8,6 +8,7 @@ from typing import Any
 
 from acqd.acquisition.controls.control_thread import ControlThread
 from acqd.acquisition.locks import claim_devices
+from acqd.clock import awake_s
 from acqd.config import make_control
 from acqd.errors import InputError, suggest
 from acqd.hal import ControlSettings, DeviceError
@@ -37,9 +38,9 @@ class ControlSet:
         controls = {name: make_control(settings) for name, settings in wanted.items()}
         self._claims.enter_context(claim_devices(controls.values()))
         threads = {name: ControlThread(name, control) for name, control in controls.items()}
-        deadline = time.monotonic() + _FIRST_READING_S
+        deadline = awake_s() + _FIRST_READING_S
         for thread in threads.values():
-            thread.has_tried.wait(max(deadline - time.monotonic(), 0))
+            thread.has_tried.wait(max(deadline - awake_s(), 0))
         self.threads = threads
 
     def check(self, name: str, value: float) -> None:
@@ -68,6 +69,9 @@ class ControlSet:
         """The controls that are ramping or settling."""
         return [name for name, t in self.threads.items() if t.state in ("ramping", "settling")]
 
+    def failed(self) -> list[str]:
+        return [name for name, thread in self.threads.items() if thread.state == "failed"]
+
     def require_no_failure(self, names: Iterable[str]) -> None:
         for name in names:
             if (thread := self.threads[name]).state == "failed":
@@ -87,7 +91,7 @@ class ControlSet:
                 thread.go_to(thread.settings.shutdown)
 
     def frame_facts(self, since: float) -> dict[str, Any]:
-        """What to store with a frame that began at this monotonic time and has just ended."""
+        """What to store with a frame that began at this `awake_s` and has just ended."""
         threads = self.threads.items()
         means = {name: thread.mean_since(since) for name, thread in threads}
         facts = {
@@ -124,7 +128,7 @@ class ControlSet:
         threads, self.threads = self.threads.values(), {}
         for thread in threads:
             thread.close()
-        deadline = time.monotonic() + _CLOSING_S
+        deadline = awake_s() + _CLOSING_S
         for thread in threads:
-            thread.join(max(deadline - time.monotonic(), 0))
+            thread.join(max(deadline - awake_s(), 0))
         self._claims.close()

@@ -2,7 +2,6 @@
 
 import math
 import threading
-import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 import structlog
 
+from acqd.clock import awake_s
 from acqd.errors import AcqdError
 from acqd.hal import Control, ControlSettings, DeviceError
 from acqd.header import DeviceIdentity
@@ -77,7 +77,7 @@ class ControlThread:
 
     @property
     def is_stale(self) -> bool:
-        overdue_s = time.monotonic() - self._answered_at - self.settings.interval_s
+        overdue_s = awake_s() - self._answered_at - self.settings.interval_s
         return bool(self._error) or overdue_s > _SILENCE_S
 
     @property
@@ -99,7 +99,7 @@ class ControlThread:
     def go_to(self, target: float) -> None:
         """Start a ramp, in place of any that is under way."""
         self.settings.check(target)
-        self._move = _Move(target, stepped_at=time.monotonic())
+        self._move = _Move(target, stepped_at=awake_s())
         self._wake.set()
 
     def halt_rise(self, reason: str) -> None:
@@ -117,7 +117,7 @@ class ControlThread:
         return move is not None and move.target == target and move.arrived_at is not None
 
     def mean_since(self, since: float) -> float | None:
-        """Of the readings after this monotonic time, or else the last one."""
+        """Of the readings after this `awake_s`, or else the last one."""
         recent = [value for at, value in self._readings.copy() if at >= since]
         return fmean(recent) if recent else self.value
 
@@ -135,7 +135,7 @@ class ControlThread:
     def _failure(self, move: _Move) -> str:
         if not move.has_settled and not move.failure:
             # Checked by the caller's thread too, because this one may hang in the driver.
-            silent_s = time.monotonic() - max(move.stepped_at, self._answered_at)
+            silent_s = awake_s() - max(move.stepped_at, self._answered_at)
             if silent_s > self.settings.interval_s + _SILENCE_S:
                 move.failure = f"it stopped answering on its way to {self._show(move.target)}"
         if move.has_settled and not self._is_within_tolerance(move):
@@ -166,7 +166,7 @@ class ControlThread:
         value = self._control.read()
         if move is not None:
             self._failure(move)  # notices a call that hung, before the silence is forgotten
-        now = time.monotonic()
+        now = awake_s()
         if value is not None:
             self._readings.append((now, value))
         if self._error:
@@ -185,16 +185,16 @@ class ControlThread:
                 move.position = self._control.setpoint()
             if move.position is None:
                 raise DeviceError("its present value is unknown, so it cannot be ramped")
-            reach = rate * min(time.monotonic() - move.stepped_at, _LONGEST_STEP_S)
+            reach = rate * min(awake_s() - move.stepped_at, _LONGEST_STEP_S)
             position = min(max(move.target, move.position - reach), move.position + reach)
         if self._failure(move) or move is not self._move:
             return
-        move.stepped_at = time.monotonic()
+        move.stepped_at = awake_s()
         if position != move.position or position == move.target:
             self._control.write(position)
         move.position = position
         if position == move.target:
-            move.arrived_at = time.monotonic()
+            move.arrived_at = awake_s()
 
     def _watch_settling(self, move: _Move, arrived_at: float, now: float) -> None:
         settings = self.settings

@@ -9,19 +9,24 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from acqd.errors import FileError
+from acqd.errors import FileError, InputError
 from acqd.protocol.openrpc import openrpc_document
-from acqd.protocol.records import LeaseToken, State, Status
+from acqd.protocol.records import LeaseToken, State, Status, WaitingRuns
 from acqd.protocol.requests import (
     REQUESTS,
     Abort,
+    AddSeries,
+    Clear,
     Configure,
     Discover,
     GetConfig,
     GetHeader,
+    GetQueue,
     GetStatus,
+    Pause,
     Release,
     Reset,
+    Resume,
     SetControls,
     Start,
     Stop,
@@ -31,6 +36,7 @@ from acqd.protocol.requests import (
 from acqd.service.control.configuration import Configuration
 from acqd.service.control.controller import Controller, RunRequest
 from acqd.service.control.jsonrpc import Command
+from acqd.service.control.series.queue import SeriesQueue
 from acqd.service.control.states import WrongStateError
 from acqd.settings import Settings
 from acqd.threads import in_thread
@@ -44,10 +50,11 @@ class Commands:
         controller: Controller,
         status: Callable[[], Status],
         configuration: Configuration,
+        queue: SeriesQueue,
         data_dir: Path,
     ) -> None:
         self._controller, self._lease, self._status = controller, controller.lease, status
-        self._configuration, self._data_dir = configuration, data_dir
+        self._configuration, self._queue, self._data_dir = configuration, queue, data_dir
         self._start_tokens: OrderedDict[str, None] = OrderedDict()
         handlers: dict[type[Settings], Callable[[Any], Awaitable[Any]]] = {
             GetStatus: self._get_status,
@@ -60,6 +67,11 @@ class Commands:
             Stop: self._stop,
             Abort: self._abort,
             Reset: self._reset,
+            AddSeries: self._add_series,
+            GetQueue: self._get_queue,
+            Pause: self._pause,
+            Resume: self._resume,
+            Clear: self._clear,
             TakeLease: self._take_lease,
             Release: self._release,
             Discover: self._discover,
@@ -74,7 +86,7 @@ class Commands:
         return status
 
     async def _get_config(self, _: GetConfig) -> dict[str, Any]:
-        return self._configuration.current.tables()
+        return self._configuration.in_force.tables()
 
     async def _get_header(self, _: GetHeader) -> dict[str, Any]:
         previewer = self._controller.previewer
@@ -87,22 +99,31 @@ class Commands:
         self._controller.machine.require("configure", State.IDLE, State.TUNING, State.FAULT)
         config = await in_thread(partial(self._configuration.parse, params.config, params.set))
         self._require_permission(params.lease)
+        self._queue.require_inactive("configure")
         await self._configuration.apply(config)
         return self._status()
 
     async def _set_controls(self, params: SetControls) -> Status:
         self._require_permission(params.lease)
+        self._queue.require_not_varied(params.values)
         self._controller.set_controls(params.values)
         return self._status()
 
     async def _tune(self, params: Tune) -> Status:
         self._require_permission(params.lease)
+        self._queue.require_inactive("tune")
         self._controller.tune()
         return self._status()
 
     async def _start(self, params: Start) -> Status:
         self._require_permission(params.lease)
         if params.token not in self._start_tokens:
+            self._queue.require_inactive("start")
+            if (
+                params.external_start
+                and not self._configuration.in_force.make_gate().has_start_input
+            ):
+                raise InputError("external_start: the gate has no start input")
             sample = params.sample.model_dump(exclude_unset=True)
             path = self._run_path(params)
             await self._controller.start(
@@ -116,17 +137,48 @@ class Commands:
 
     async def _stop(self, params: Stop) -> Status:
         self._lease.check(params.lease)
+        self._queue.pause_if_running("a client stopped its run")
         self._controller.end_run("stopped", "a client stopped it", at_once=False)
         return self._status()
 
     async def _abort(self, _: Abort) -> Status:
+        self._queue.pause("a client aborted")
         self._controller.controls.halt_rises("a client aborted")
         self._controller.end_run("aborted", "a client aborted it", at_once=True)
         return self._status()
 
     async def _reset(self, params: Reset) -> Status:
         self._require_permission(params.lease)
-        await self._controller.reset()
+        self._queue.require_inactive("reset")
+        if self._configuration.in_force == self._configuration.current:
+            await self._controller.reset()
+        else:  # a series had varied the config when the fault came
+            await self._configuration.restore()
+        return self._status()
+
+    async def _add_series(self, params: AddSeries) -> Status:
+        self._require_permission(params.lease)
+        await self._queue.check(params.plan)
+        self._require_permission(params.lease)
+        await self._queue.add(params.plan)
+        return self._status()
+
+    async def _get_queue(self, _: GetQueue) -> WaitingRuns:
+        return {"runs": self._queue.waiting_runs()}
+
+    async def _pause(self, params: Pause) -> Status:
+        self._lease.check(params.lease)
+        self._queue.pause("a client paused it")
+        return self._status()
+
+    async def _resume(self, params: Resume) -> Status:
+        self._require_permission(params.lease)
+        self._queue.resume()
+        return self._status()
+
+    async def _clear(self, params: Clear) -> Status:
+        self._lease.check(params.lease)
+        await self._queue.clear()
         return self._status()
 
     async def _take_lease(self, params: TakeLease) -> LeaseToken:

@@ -2,27 +2,55 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from acqd.acquisition.instrument import Instrument
 from acqd.config import Config, bundled_configs
 from acqd.errors import InputError, suggest
-from acqd.hal import ControlSettings
+from acqd.hal import ControlSettings, DetectorSpec, GateCapabilities
 from acqd.service.control.controller import Controller
 from acqd.service.options import Limits
 from acqd.settings import Settings
 from acqd.storage.text import read_toml
 
 
+class OpenDevices(NamedTuple):
+    """What the devices said of themselves when they were opened with this config."""
+
+    config: Config
+    spec: DetectorSpec
+    capabilities: GateCapabilities
+
+
 class Configuration:
     def __init__(self, controller: Controller, config: Config, limits: Limits) -> None:
         self.current = self._first = config
+        """As a client last gave it."""
+        self.in_force = config
+        """The same, unless a series is varying some of its keys."""
         self._controller, self._limits = controller, limits
+        self.devices = self._describe_devices()
 
     async def apply(self, config: Config) -> None:
-        make_source = partial(Instrument, config, self._limits.clock_timeout_s)
-        await self._controller.configure(make_source)
-        self.current = config
+        await self._open(config)
+        self.current, self.devices = config, self._describe_devices()
+
+    async def vary(self, config: Config) -> None:
+        """Use another config until `restore`."""
+        if config != self.in_force:
+            await self._open(config)
+
+    async def restore(self) -> None:
+        await self.vary(self.current)
+
+    def _describe_devices(self) -> OpenDevices:
+        source = self._controller.devices and self._controller.devices.source
+        assert isinstance(source, Instrument)
+        return OpenDevices(source.config, source.detector.spec, source.gate.capabilities)
+
+    async def _open(self, config: Config) -> None:
+        await self._controller.configure(partial(Instrument, config, self._limits.clock_timeout_s))
+        self.in_force = config
 
     def parse(self, tables: Mapping[str, Any] | str | None, overrides: Mapping[str, Any]) -> Config:
         """A client's config: whole tables, a bundled one's name, or None for the one in force."""

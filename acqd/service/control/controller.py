@@ -16,8 +16,9 @@ from acqd.acquisition.controls import ControlSet
 from acqd.acquisition.device_thread import DeviceThread
 from acqd.acquisition.source import Source
 from acqd.clock import awake_s
+from acqd.errors import AcqdError
 from acqd.hal import DeviceError
-from acqd.header import Header, Verdict
+from acqd.header import Header, SeriesPlace, Verdict
 from acqd.protocol.records import RunStatus, State
 from acqd.service.control.lease import Lease
 from acqd.service.control.states import StateMachine
@@ -31,6 +32,7 @@ from acqd.service.recording.run_files import RunFiles
 from acqd.threads import in_thread
 
 _BRIEF_DRAIN_S = 1.0
+_SETTLING_CHECK_S = 0.02
 _REMEMBERED_RUNS = 100
 _SHUTDOWN_CALL_S = 1.0
 _WORKER_START_S = 180.0
@@ -54,6 +56,9 @@ class RunRequest:
     sample: Mapping[str, Any] = field(default_factory=dict)
     """Replaces these fields of the config's sample."""
     external_start: bool = False
+    controls: Mapping[str, float] = field(default_factory=dict)
+    """These are set, and all controls must have settled, before the file is made."""
+    series: SeriesPlace | None = None
 
 
 class Controller:
@@ -132,12 +137,14 @@ class Controller:
         self._early_endings.clear()
         async with self._starting:
             await self._begin_arming("creating the run file")
+            if request.controls:
+                await self._settle_at(request.controls)
             try:
                 header = self._header()
                 sample = header.sample.model_copy(update=request.sample)
                 progress = RunProgress(
                     request.path.absolute(),
-                    header.model_copy(update={"sample": sample}),
+                    header.model_copy(update={"sample": sample, "series": request.series}),
                     request.frames,
                     request.duration_s,
                     warnings=list(source.warnings),
@@ -156,6 +163,11 @@ class Controller:
         for end in self._early_endings:
             end()
         return progress
+
+    async def run_ended(self) -> None:
+        """Wait until the run that `start` began has left the daemon idle or in fault."""
+        assert self._task is not None
+        await asyncio.shield(self._task)
 
     def end_run(self, verdict: Verdict, reason: str, at_once: bool) -> None:
         """End a run or a tune. Harmless when there is neither."""
@@ -196,6 +208,24 @@ class Controller:
             if fault := await asyncio.shield(self._task):
                 self._rest(State.FAULT, fault)
                 raise DeviceError(fault)
+
+    async def _settle_at(self, values: Mapping[str, float]) -> None:
+        """A control that fails is a fault. `stop` and `abort` cancel the run, and halt a rise."""
+        try:
+            if not self._early_endings:
+                self.set_controls(values)
+            while not self._early_endings and (moving := self.controls.moving()):
+                self.machine.move(State.ARMING, f"waiting for {', '.join(moving)} to settle")
+                await asyncio.sleep(_SETTLING_CHECK_S)
+            if not self._early_endings:
+                self.controls.require_no_failure(values)
+        except AcqdError as error:
+            self._rest(State.FAULT, str(error))
+            raise
+        if self._early_endings:
+            self.controls.halt_rises("the run was cancelled")
+            self._rest(State.IDLE)
+            raise AcqdError("the run was cancelled before it began")
 
     def _rest(self, state: State, reason: str = "") -> None:
         """Go to `idle` or `fault`, or back to a tune that a command interrupted."""

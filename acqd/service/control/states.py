@@ -31,6 +31,9 @@ class StateMachine:
             advice = f" ({self.reason}); reset it first" if self.state is State.FAULT else ""
             raise WrongStateError(f"cannot {command} while the state is {self.state}{advice}")
 
+    def refuse_in_fault(self, command: str) -> None:
+        self.require(command, *(state for state in State if state is not State.FAULT))
+
     def move(self, state: State, reason: str = "") -> None:
         """Moving to the present state only changes the reason."""
         if state is not self.state and state not in TRANSITIONS[self.state]:

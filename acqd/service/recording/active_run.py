@@ -12,7 +12,7 @@ import structlog
 from acqd.acquisition.controls import ControlSet
 from acqd.acquisition.device_thread import DeviceThread
 from acqd.acquisition.source import OnEvent
-from acqd.clock import paused_s
+from acqd.clock import awake_s, paused_s
 from acqd.errors import AcqdError
 from acqd.frame import Frame
 from acqd.header import Verdict
@@ -113,7 +113,7 @@ class ActiveRun:
             self._metrics.observe("encode", encoded.encode_s)
             record = encoded.record
             self._reached_s = record.start_s + record.duration_s
-            readings = self._controls.frame_facts(encoded.acquired_at - record.duration_s)
+            readings = self._controls.frame_facts(awake_s() - record.duration_s)
             record = replace(record, facts={**record.facts, **readings})
             if not self._source.real_time and not self.store.has_room(record):
                 await self.store.flush()
