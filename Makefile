@@ -2,9 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOCK := requirements-dev.lock
 MINUTES ?= 30
-BENCHMARKS ?= decode_speed pipeline answers campaign_memory follow decode_quality sequence_choice
+KILLS ?= 1000
+BENCHMARKS ?= decode_speed pipeline answers campaign_memory many_runs follow decode_quality sequence_choice
 
-.PHONY: demo test lint bench soak wheel-check firmware lock clean
+.PHONY: demo test test-windows lint bench soak wheel-check firmware lock clean
 
 demo: .venv/.core
 	$(BIN)/acqd demo
@@ -12,6 +13,11 @@ demo: .venv/.core
 # The tests start hundreds of processes, which cached bytecode speeds up.
 test: .venv/.dev
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
+
+# Under Wine. It needs the Debian packages wine, wine64 and gcc-mingw-w64-x86-64-win32.
+test-windows: .venv/.dev
+	$(BIN)/python -m tests.windows.wine build/windows
+	ACQD_WINE=build/windows $(BIN)/pytest tests/windows
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -25,6 +31,7 @@ bench: .venv/.dev
 
 soak: .venv/.dev
 	$(BIN)/python -m benchmarks.soak --minutes $(MINUTES)
+	$(BIN)/python -m benchmarks.kills --kills $(KILLS)
 
 # The demo as a user meets it: from a wheel, outside the checkout, with nothing compiled.
 wheel-check: .venv/.dev

@@ -3,7 +3,6 @@
 import atexit
 import json
 import logging
-import os
 import queue
 import sys
 import threading
@@ -16,7 +15,7 @@ _LAST_LINES_S = 0.3
 
 
 class _Lines:
-    """Written by a thread of their own, so that a paused terminal or a dead pipe stops no run."""
+    """Writes on its own thread, so that a paused terminal or a dead pipe stops no run."""
 
     def __init__(self) -> None:
         self._waiting: queue.Queue[str | None] = queue.Queue(_WAITING_LINES)
@@ -42,8 +41,9 @@ class _Lines:
                 )
                 reported = dropped
             # Not through sys.stderr, whose lock would hold up the interpreter's exit.
-            with suppress(OSError):  # there is nowhere left to say so
-                os.write(2, f"{line}\n".encode(errors="backslashreplace"))
+            # Unlike `os.write`, a file object converts UTF-8 for a Windows console.
+            with suppress(OSError), open(2, "wb", buffering=0, closefd=False) as stderr:
+                stderr.write(f"{line}\n".encode(errors="backslashreplace"))
 
     def _finish(self) -> None:
         self.add(None)

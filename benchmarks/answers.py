@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from acqd_sim.daemons import serving
 from benchmarks.report import print_table
-from tests.daemons import serving
 
 HANG = {"detector.faults": [{"name": "hang", "at_s": 0.3}]}
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from acqd_sim.daemons import serving
 from benchmarks import prepared
 from benchmarks.report import print_table
-from tests.daemons import serving
 
 FRAME_S = 0.127
 FRAMES = round(60 / FRAME_S)

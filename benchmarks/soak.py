@@ -1,4 +1,4 @@
-"""One daemon at full size, through run after run with random faults. Exits 1 if anything gives."""
+"""One daemon at full size, through run after run with random faults. Exits 1 if a check fails."""
 
 import argparse
 import random
@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from acqd import open_run
+from acqd_sim.daemons import has_ended, serving, wait_for
 from benchmarks.report import print_table
-from tests.daemons import has_ended, serving, wait_for
-from tests.service.checks import decoded_frames, ended_well
 
 SURVIVED = ["missed-pulse", "doubled-pulse", "skipped-extraction", "clock-drift", "overflow"]
 FATAL = {"triggers-stop": "detector", "hang": "detector", "unplug": "gate", "underflow": "gate"}
@@ -26,7 +26,7 @@ WARM_UP = 0.25
 
 
 def one_run(daemon, trouble, frames, strikes_at):
-    """Returns the run's account, having checked every frame of its file."""
+    """Returns the run's status, having checked every frame of its file."""
     client, faults = daemon.client, {"detector.faults": [], "gate.faults": []}
     if trouble not in MISHAPS:
         fault = {"name": trouble, "at_s": strikes_at * 0.127}
@@ -40,10 +40,18 @@ def one_run(daemon, trouble, frames, strikes_at):
             daemon.until_run(frames_stored=strikes_at)
             strike(daemon, trouble, path, frames)
         verdict = "fault" if trouble in FATAL else "aborted" if trouble == "abort" else "complete"
-        run = ended_well(daemon, verdict)
+        run = client.wait(120)["run"]
+    assert run["verdict"] == verdict, run
+    assert (daemon.log_path.parent / "gate").read_text() == "closed"
     daemon.until(lambda status: status["backlog"] == 0 and status["workers"] == 1)
     wait_for(lambda: not Path(f"{path}.lock").exists())
-    assert decoded_frames(path) == list(range(1, run["frames_acquired"] + 1)), run
+    with open_run(path) as stored:
+        assert (stored.verdict, stored.recording.losses()) == (verdict, {}), run
+        assert stored.frame_numbers == list(range(1, run["frames_acquired"] + 1)), run
+        for number, entry in stored.entries.items():
+            assert stored.raw(number).intensities.sum() == entry.total
+            decoded = stored.recording.result(number).intensities
+            assert np.isclose(decoded.sum(dtype=float), entry.result.total)
     assert bool(run["frames_flagged"]) == (trouble in SURVIVED), run
     Path(path).unlink()
     return run

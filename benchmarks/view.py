@@ -7,8 +7,8 @@ from contextlib import ExitStack
 import numpy as np
 import psutil
 
+from acqd_sim.daemons import serving
 from benchmarks.report import print_table
-from tests.daemons import serving
 from tests.view.browser import open_browser, viewing
 
 FRAMES = 240

@@ -1,5 +1,6 @@
 """Locks that keep two daemons from sharing a device. They are freed if their owner dies."""
 
+import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -39,6 +40,7 @@ def claim_devices(devices: Iterable[Device[Any]]) -> Iterator[None]:
 
 def _lock_folder() -> Path:
     # A service has a temporary folder of its own, so the system's lock folder comes first.
-    shared = Path("/run/lock")
+    # On Windows each user has one, and all share the Public folder.
+    shared = Path(os.environ.get("PUBLIC", r"C:\Users\Public") if os.name == "nt" else "/run/lock")
     is_public = shared.is_dir() and shared.stat().st_mode & 0o002
     return shared if is_public else Path(tempfile.gettempdir())

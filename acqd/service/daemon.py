@@ -49,9 +49,11 @@ class Daemon:
         self._files = RunFiles(limits, self.metrics, self._publisher, lambda: self.workers > 0)
         self._dispatcher = Dispatcher(sockets, self._files, limits.decode_timeout_s, self.metrics)
         own_endpoint = reachable(self.endpoints["workers"], "tcp://127.0.0.1:*")
-        self._supervisor = Supervisor(options.workers, own_endpoint, options.key)
-        self._dispatcher.on_joined = self._supervisor.joined
-        self._dispatcher.on_lost = self._supervisor.end
+        self.supervisor = Supervisor(
+            options.workers, own_endpoint, options.key, limits.worker_timeout_s
+        )
+        self._dispatcher.on_joined = self.supervisor.joined
+        self._dispatcher.on_lost = self.supervisor.end
         self.controller = Controller(
             self.machine, self._files, limits, self.metrics, self.worker_state
         )
@@ -75,7 +77,7 @@ class Daemon:
             try:
                 await daemon.controller.configure(make_source)
                 daemon.start_task(daemon._dispatcher.serve())
-                daemon.start_task(daemon._supervisor.serve())
+                daemon.start_task(daemon.supervisor.serve())
                 daemon.start_task(daemon._publisher.publish_previews())
                 daemon.start_task(daemon._files.catch_up(options.data_dir))
                 daemon.start_task(daemon._files.watch())
@@ -93,7 +95,7 @@ class Daemon:
     def worker_state(self) -> WorkerState:
         if self.workers:
             return WorkerState.READY
-        return WorkerState.STARTING if self._supervisor.expects_workers else WorkerState.NONE
+        return WorkerState.STARTING if self.supervisor.expects_workers else WorkerState.NONE
 
     def is_healthy(self) -> bool:
         """False while a driver call or the disk hangs, which is all that a restart can fix."""
@@ -120,6 +122,7 @@ class Daemon:
                 *controls.problems(),
                 *self.warnings,
                 *self._files.warnings,
+                *filter(None, [self.supervisor.problem]),
             ],
             "workers": self.workers,
             "backlog": self._files.backlog,

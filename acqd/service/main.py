@@ -3,7 +3,6 @@
 import asyncio
 import math
 import os
-import signal
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import closing, suppress
 from functools import partial
@@ -21,12 +20,13 @@ from acqd.service import systemd
 from acqd.service.control import jsonrpc
 from acqd.service.control.commands import Commands
 from acqd.service.control.configuration import Configuration
-from acqd.service.control.controller import RunRequest, WorkerState
+from acqd.service.control.controller import RunRequest
 from acqd.service.control.series.queue import SeriesQueue
 from acqd.service.daemon import Daemon
 from acqd.service.options import ServiceOptions
 from acqd.service.recording.progress import RunProgress
 from acqd.service.recording.recorder import require_free_space
+from acqd.service.signals import set_on_signals
 from acqd.storage.acq.writer import remove_run
 from acqd.storage.atomic import check_writable
 from acqd.storage.disk import network_share_warnings
@@ -53,7 +53,7 @@ def serve(config: Config, options: ServiceOptions) -> None:
     async def main() -> None:
         make_source = partial(Instrument, config, options.limits.clock_timeout_s)
         async with Daemon.running(options, make_source) as daemon:
-            _exit_on_signals(daemon)
+            set_on_signals(daemon.exiting)
             daemon.warnings += network_share_warnings(data_dir)
             for warning in daemon.warnings:
                 log.warning("check the data directory", detail=warning)
@@ -90,12 +90,12 @@ def run_once(
 
     async def main() -> RunProgress:
         async with Daemon.running(options, make_source) as daemon:
-            _exit_on_signals(daemon)
-            while (
-                daemon.workers < options.workers and daemon.worker_state() is not WorkerState.NONE
-            ):
+            set_on_signals(daemon.exiting)
+            while daemon.workers < options.workers:
                 if daemon.exiting.is_set():
                     raise AcqdError("stopped before the run began")
+                if problem := daemon.supervisor.problem:
+                    raise AcqdError(f"{problem}; --workers 0 acquires without decoding")
                 await asyncio.sleep(_REFRESH_S)
             if control_values:
                 daemon.controller.set_controls(control_values)
@@ -129,17 +129,3 @@ def _run(main: Coroutine[Any, Any, T]) -> T:
     # ZeroMQ needs a selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(main)
-
-
-def _exit_on_signals(daemon: Daemon) -> None:
-    loop = asyncio.get_running_loop()
-
-    def on_signal(*_: object) -> None:
-        if not loop.is_closed():
-            loop.call_soon_threadsafe(daemon.exiting.set)
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, on_signal)
-    closed_terminal = signal.Signals["SIGBREAK" if os.name == "nt" else "SIGHUP"]
-    if signal.getsignal(closed_terminal) is not signal.SIG_IGN:  # as it is under nohup
-        signal.signal(closed_terminal, on_signal)

@@ -22,6 +22,8 @@ class Limits(Settings):
     """How long a driver call may take. Opening a device or loading a program gets 20 times this."""
     decode_timeout_s: PositiveFloat = 30
     """How long a worker may take over a frame before another gets it."""
+    worker_timeout_s: PositiveFloat = 180
+    """How long a local worker may take to become ready. Its first start compiles the decoder."""
     drain_timeout_s: float = Field(10, ge=0)
     """How long an ended run waits for running workers. The rest is decoded in the background."""
 

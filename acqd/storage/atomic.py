@@ -3,14 +3,14 @@
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import filelock
 
 from acqd.errors import FileError
 from acqd.storage.acq.reader import writer_lock
-from acqd.storage.disk import rename_durably
+from acqd.storage.disk import is_reserved_on_windows, rename_durably
 
 _SQLITE_LOGS = ("-wal", "-shm", "-journal")
 
@@ -18,6 +18,8 @@ _SQLITE_LOGS = ("-wal", "-shm", "-journal")
 def check_writable(path: Path, force: bool) -> None:
     if not path.parent.is_dir():
         raise FileError(f"cannot write {path}: there is no folder {path.parent}")
+    if os.name == "nt" and is_reserved_on_windows(path.name):
+        raise FileError(f"cannot write {path}: Windows keeps that name for a device")
     if path.is_dir():
         raise FileError(f"cannot write {path}: it is a folder")
     if os.path.lexists(path) and not force:
@@ -52,7 +54,8 @@ def _locked(path: Path) -> Iterator[Path]:
     finally:
         _remove(temporary, "", ".lock", *_SQLITE_LOGS)
         lock.release()
-        _remove(path, ".lock")
+        with suppress(OSError):  # Windows refuses while a reader is trying the lock
+            _remove(path, ".lock")
 
 
 def _remove(path: Path, *endings: str) -> None:

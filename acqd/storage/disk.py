@@ -2,13 +2,16 @@
 
 import os
 import re
+import time
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import quote
 
 import psutil
 
 _NETWORK_TYPES = {"9p", "afpfs", "afs", "beegfs", "ceph", "cifs", "davfs", "glusterfs", "gpfs"}
 _NETWORK_TYPES |= {"lustre", "nfs", "nfs4", "rclone", "smb3", "smbfs", "sshfs", "vboxsf", "webdav"}
+_RENAME_ATTEMPTS, _RENAME_RETRY_S = 20, 0.1
 _WINDOWS_DEVICE = re.compile(r"(con|conin\$|conout\$|prn|aux|nul|(com|lpt)[\d¹²³]) *(\.|$)", re.I)
 
 
@@ -17,11 +20,23 @@ def is_reserved_on_windows(name: str) -> bool:
     return _WINDOWS_DEVICE.match(name) is not None
 
 
+def sqlite_uri(path: Path, options: str) -> str:
+    """Not `Path.as_uri`, which makes a Windows share into a host, and SQLite refuses those."""
+    return f"file:{quote(os.fsencode(path.resolve()), safe='')}?{options}"
+
+
 def rename_durably(source: Path, target: Path) -> None:
     """Rename a file, so that after a power cut `target` is either whole or as it was."""
     with source.open("r+b") as file:
         os.fsync(file.fileno())
-    source.replace(target)
+    for attempts_left in reversed(range(_RENAME_ATTEMPTS)):
+        try:
+            source.replace(target)
+            break
+        except PermissionError:  # on Windows, a virus scanner holds each new file for a moment
+            if not attempts_left:
+                raise
+            time.sleep(_RENAME_RETRY_S)
     with suppress(OSError):  # Windows and some file systems cannot sync a folder
         folder = os.open(target.parent, os.O_RDONLY)
         try:

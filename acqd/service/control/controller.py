@@ -35,7 +35,6 @@ _BRIEF_DRAIN_S = 1.0
 _SETTLING_CHECK_S = 0.02
 _REMEMBERED_RUNS = 100
 _SHUTDOWN_CALL_S = 1.0
-_WORKER_START_S = 180.0
 
 log = structlog.get_logger()
 
@@ -297,7 +296,7 @@ class Controller:
                 self._drain_briefly and now - ended > _BRIEF_DRAIN_S
             ):
                 return False
-            if workers is WorkerState.STARTING and now - ended < _WORKER_START_S:
+            if workers is WorkerState.STARTING and now - ended < self._limits.worker_timeout_s:
                 counted_from = now  # a first start compiles the kernels
             return now - counted_from < self._limits.drain_timeout_s
 

@@ -1,14 +1,12 @@
 """Reads an `.acq` run file, also while it is being written. `docs/run-file.md` is its format."""
 
 import json
-import os
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self, get_args
-from urllib.parse import quote
 
 import filelock
 import numpy as np
@@ -18,6 +16,7 @@ from acqd.frame import Flag, Frame, Intensities, Result
 from acqd.hal import Program
 from acqd.header import Header, Verdict
 from acqd.storage.acq.records import FrameRecord, ResultRecord, ResultSummary
+from acqd.storage.disk import sqlite_uri
 
 APPLICATION_ID = int.from_bytes(b"acqd")
 FORMAT_VERSION = 2
@@ -56,8 +55,7 @@ def writer_lock(path: Path) -> filelock.BaseFileLock:
 
 
 def connect(path: Path, options: str) -> sqlite3.Connection:
-    # Quoted whole: `as_uri` makes a Windows share a host, which SQLite refuses.
-    uri = f"file:{quote(os.fsencode(path.resolve()), safe='')}?{options}"
+    uri = sqlite_uri(path, options)
     return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 

@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from acqd.storage.disk import sqlite_uri
+
 MAX_CELL_BYTES = 2**26
 
 _HEADER = struct.Struct(">16xHB5xII60xI")
@@ -139,7 +141,7 @@ class Database:
         self._connected = None
         if self.is_replaced():
             raise ValueError("it was replaced or deleted while it was being read")
-        uri = f"{self._path.as_uri()}?{options}"
+        uri = sqlite_uri(self._path, options)
         self._db = sqlite3.connect(uri, uri=True, check_same_thread=False)
         self._db.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_CELL_BYTES)
         self._db.text_factory = lambda text: text.decode(errors="replace")

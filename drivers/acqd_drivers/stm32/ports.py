@@ -57,8 +57,8 @@ def usb_serial_number(name: str) -> str:
 
 
 def canonical_name(name: str) -> str:
-    """The same for every name of a port, such as its links under /dev/serial."""
-    return name.upper() if os.name == "nt" else os.path.realpath(name)
+    """The same for every name of a port: its links under /dev/serial, or COM10's long name."""
+    return name.upper().removeprefix("\\\\.\\") if os.name == "nt" else os.path.realpath(name)
 
 
 def open_port(name: str, write_timeout_s: float) -> serial.Serial:

@@ -1,46 +1,22 @@
-import multiprocessing
 import random
 import signal
 import subprocess
-import time
 
 import pytest
 
 import acqd
-from acqd.cli import app
 from acqd.client import Client, NoAnswerError, RefusedError
-from tests.daemons import PATIENCE_S, SMALL_TOF, end, has_ended, running, wait_for
+from tests.daemons import SMALL_TOF, end, has_ended, running, wait_for
 from tests.service.checks import decoded_frames, gate_state, rows, whole_frames
-
-
-def call_acqd(arguments):
-    app(arguments)
 
 
 def test_fifty_kills_lose_no_frame_that_was_reported_as_stored(serve):
     # Unpaced, the daemon is nearly always in the middle of a commit.
     daemon = serve("--workers", 0, settings=["detector.paced=false"])
     daemon.kill()
-    # Forked from a process that has imported them, fifty daemons start in seconds.
-    forks = multiprocessing.get_context("forkserver")
-    forks.set_forkserver_preload(["acqd.cli", "acqd.service.main", "acqd_sim.tdc", __name__])
-    arguments = [*daemon.command[daemon.command.index("serve") :], "--log-level=error"]
-    moments, reported = random.Random(0), {}
     with running("worker", "--control", daemon.endpoint, stderr=subprocess.DEVNULL):
-        for _ in range(50):
-            (process := forks.Process(target=call_acqd, args=[arguments])).start()
-            try:
-                with Client(daemon.endpoint, PATIENCE_S) as client:
-                    run, frames = client.start()["run"], moments.randrange(6)
-                    while run["frames_stored"] < frames:
-                        run = client.status()["run"]
-                    kill_at = time.monotonic() + moments.uniform(0, 0.03)
-                    while time.monotonic() < kill_at:
-                        run = client.status()["run"]
-            finally:
-                process.kill()
-                process.join()
-            reported[run["path"]] = run["frames_stored"]
+        runs = daemon.killed_runs(50, random.Random(0))
+        reported = {run["path"]: run["frames_stored"] for run in runs}
         daemon.launch()
         assert len(reported) == 50
         for path, frames in reported.items():

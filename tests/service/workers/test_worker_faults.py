@@ -4,6 +4,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import pytest
 import zmq
 
 from acqd.protocol import jobs
@@ -55,6 +56,24 @@ def test_a_frame_that_crashes_every_worker_is_set_aside(serve):
 def test_a_run_that_ends_before_the_first_worker_is_ready_waits_for_it(serve):
     daemon = serve(settings=["service.drain_timeout_s=1", "detector.paced=false"], workers=0)
     assert daemon.acquire(1)["frames_decoded"] == 1
+
+
+@pytest.mark.parametrize(
+    ("at_start", "timeout_s", "cause"),
+    [("hang", 1, "not ready within 1 s"), ("crash", 60, "code 3")],
+)
+def test_a_worker_that_never_starts_is_an_error(acqd_cli, tmp_path, at_start, timeout_s, cause):
+    command = ("run", "sim-tof", f"--set=service.worker_timeout_s={timeout_s}")
+    done = acqd_cli(*command, env=POISON | {"AT_START": at_start}, cwd=tmp_path, fails=True)
+    assert cause in done.stderr
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_daemon_whose_worker_never_starts_says_so_and_still_acquires(serve):
+    env = POISON | {"AT_START": "hang"}
+    daemon = serve(settings=["service.worker_timeout_s=1"], env=env, workers=0)
+    assert daemon.acquire(2)["frames_stored"] == 2
+    assert "worker did not start" in daemon.until(lambda status: status["warnings"])["warnings"][0]
 
 
 def test_without_a_worker_frames_wait_in_the_file_for_a_late_one(serve):

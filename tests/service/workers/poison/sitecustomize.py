@@ -1,4 +1,4 @@
-"""On PYTHONPATH, makes workers crash on one frame, or stall once on another."""
+"""On PYTHONPATH, makes workers crash on one frame, stall once on another, or never start."""
 
 import os
 import sys
@@ -6,6 +6,9 @@ import time
 from pathlib import Path
 
 if "acqd.worker" in sys.orig_argv:
+    if start := os.environ.get("AT_START"):
+        os._exit(3) if start == "crash" else time.sleep(3600)
+
     from acqd.worker import loop
 
     answer = loop._answer
