@@ -145,7 +145,9 @@ def test_what_only_windows_refuses_is_named(tmp_path):
 
 def test_shares_and_com_ports_are_known_by_any_name(tmp_path):
     code = r"""
+import sys, unittest.mock
 from pathlib import Path
+sys.modules["serial.tools.list_ports_windows"] = unittest.mock.Mock()  # Wine 8 cannot load it
 from acqd.storage.disk import _is_on_network
 from acqd_drivers.stm32.ports import canonical_name
 print([_is_on_network(Path(p)) for p in (r"\\lab\runs\a", r"C:\runs", r"\\?\C:\runs")])
