@@ -1,137 +1,227 @@
-"""What a page shows of a daemon, and the buttons that drive it."""
+"""What a page shows of a daemon."""
 
-import asyncio
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from itertools import takewhile
+from pathlib import Path
 
-from bokeh.layouts import column, row
-from bokeh.models.widgets import Button, NumericInput, Select, TextInput
-
-from acqd.client import Client
+from acqd.analysis.peaks import Peak
 from acqd.errors import AcqdError
 from acqd.frame import Intensities, RunningSum
 from acqd.header import Header
-from acqd.protocol.records import Status
-from acqd.view.report import Report, header_facts
-from acqd.view.scene import Scene, sum_caption
-from acqd.view.totals import Totals
-from acqd.view.watcher import KEPT_PREVIEWS, Preview, Watcher
+from acqd.readings import reading_warnings
+from acqd.runs import Run
+from acqd.storage.acq.records import ResultSummary
+from acqd.view.chromatogram import Chart, Curve, level_label, total_name
+from acqd.view.commands import Commands
+from acqd.view.feed import Actions, Feed, Form
+from acqd.view.ion_history import ExtractedIons, TunedIon
+from acqd.view.labels import DECODED_COLOUR
+from acqd.view.markup import render
+from acqd.view.report import Report, daemon_report, header_facts
+from acqd.view.run_reader import RunReader
+from acqd.view.scales import Span
+from acqd.view.scene import Exposure, Scene, as_measured, frames_caption
+from acqd.view.watcher import KEPT_PREVIEWS, Acquisition, Preview, Watcher
 
-_DEPTHS = {"the newest frame": 1} | {f"the sum of the last {n}": n for n in (5, KEPT_PREVIEWS)}
-_LONG_FRAME_S = 2.0
-_NOTABLE_DELAY_S = 2.0
-_ENABLED_IN = {
-    "start": ("idle",),
-    "stop": ("arming", "running"),
-    # A daemon that is slow to answer may still hear this one.
-    "abort": ("arming", "running", "stopping", "disconnected"),
-    "reset": ("fault",),
-}
+_DEPTHS = {"1": "Newest frame"} | {str(n): f"Average of {n}" for n in (5, KEPT_PREVIEWS)}
 
 
-class LiveFeed:
-    is_live = True
-
+class LiveFeed(Feed):
     def __init__(self, watcher: Watcher, read_only: bool, is_locked: bool = False) -> None:
+        """A locked page is read-only because its address lacks the token."""
+        super().__init__()
         self._is_locked = is_locked
         self._watcher = watcher
+        self._commands = None if read_only else Commands(watcher)
+        self._depth = "1"
         self._shown: list[Preview] = []
         self._scene: Scene | None = None
-        self._depth = Select(title="Show", name="depth")
-        self._depth.update(options=list(_DEPTHS), value=next(iter(_DEPTHS)))
-        self._panel = None if read_only else _Panel(watcher.connect)
-        self.controls = [*(self._panel.rows if self._panel else ()), self._depth]
+        self._reference: Scene | None = None
+        self._acquisition: Acquisition | None = None
+        self._excerpt: RunReader | None = None
+        """Reads the frames that the user has dragged over from the run's file."""
+        self._ranges: tuple[Span, ...] = ()
+        self._ions: ExtractedIons | TunedIon | None = None
+        self._tuned_ion: TunedIon | None = None
+        self._followed_s = 0.0
+        self._charted: object = None
+        self._chart: Chart | None = None
+        self._problem = ""
 
     @property
-    def totals(self) -> Totals | None:
-        return None if (run := self._watcher.run) is None else run.totals
+    def is_live(self) -> bool:
+        return self._excerpt is None
 
     def scene(self) -> Scene | None:
-        if (run := self._watcher.run) is None:
+        if self._commands is not None:  # a read-only page gets no access to files
+            self.folder = self._watcher.data_dir or self.folder
+        if (seen := self._watcher.acquisition) is None:
             return None
-        previews = list(run.previews.copy())[-_DEPTHS.get(self._depth.value, 1) :]
-        if previews != self._shown:
-            self._scene = _scene(run.header, previews) if previews else None
+        if seen is not self._acquisition:
+            self._acquisition = seen
+            self._close_excerpt()
+            self._restart_ions()
+        previews = list(seen.previews.copy())
+        self._follow_ions(previews, seen)
+        if self._excerpt is not None:
+            self._excerpt.poll()
+            return self._excerpt.scene
+        if (previews := _comparable(previews[-int(self._depth) :])) != self._shown:
+            self._scene = _average(seen.header, previews) if previews else None
             self._shown = previews
         return self._scene
 
+    def reference(self) -> Scene | None:
+        return self._reference
+
+    def chart(self) -> Chart | None:
+        if (seen := self._acquisition) is None:
+            return None
+        summed = self._excerpt and self._excerpt.span
+        if self._charted != (now := (seen, seen.frames_seen, self._ions, self._followed_s, summed)):
+            self._charted, self._chart = now, self._make_chart(seen, summed)
+        return self._chart
+
     def report(self) -> Report:
-        status, run = self._watcher.status, self._watcher.run
+        status, problem = self._watcher.status, self._watcher.problem
         if status is None:
-            problem = self._watcher.problem
             report = Report("disconnected" if problem else "connecting", errors=[problem])
         else:
-            report = _daemon_report(status)
-            if status["run"] and run and run.header.run_id == status["run"]["id"]:
-                report.facts |= header_facts(run.header)
+            report, current = daemon_report(status), status["tune"] or status["run"]
+            shown = self._scene or self._acquisition
+            if current and shown and shown.header.run_id == current["id"]:
+                report.facts |= header_facts(shown.header)
+        if self._excerpt is not None:
+            reading = self._excerpt.report()
+            report.errors += reading.errors
+            if reading.done is not None:
+                report.warnings.insert(0, reading.reason)
         if self._is_locked:
             report.warnings.append("to use the controls, open the address that `acqd view` printed")
-        if self._panel is not None:
-            self._panel.follow(report.state)
-            report.errors.insert(0, self._panel.refusal)
+        report.errors[:0] = [self._commands.refusal if self._commands else "", self._problem]
         return report
 
-    def close(self) -> None:
-        """The watcher serves other pages too."""
-
-
-class _Panel:
-    def __init__(self, connect: Callable[[], Client]) -> None:
-        self.refusal = ""
-        self._connect = connect
-        self._name = TextInput(title="Run name", placeholder="from the time", name="run_name")
-        self._frames = NumericInput(title="Frames", placeholder="no limit", low=1, name="frames")
-        self._sample = TextInput(title="Sample", placeholder="as configured", name="sample")
-        self._notes = TextInput(title="Notes", name="notes")
-        self._buttons = {
-            command: Button(label=command.title(), name=command, disabled=True)
-            for command in _ENABLED_IN
+    def sections(self) -> dict[str, str]:
+        status, may_drive = self._watcher.status, self._commands is not None
+        controls = status["controls"] if status else {}
+        sections = {
+            "forms": render("live_forms", may_drive),
+            "controls": render("controls", controls, may_drive),
+            "queue": render("queue", status and status["queue"], may_drive),
+            "display": render("display", _DEPTHS, self._depth, self._reference, self._excerpt),
         }
-        self._buttons["start"].button_type = "success"
-        self._buttons["abort"].button_type = "danger"
-        for command, button in self._buttons.items():
-            button.on_click(partial(self._press, command))
-        lines = [self._buttons.values(), (self._name, self._frames), (self._sample, self._notes)]
-        self.rows = [column([row(*line, sizing_mode="stretch_width") for line in lines])]
+        for index, (name, control) in enumerate(controls.items()):
+            assert status is not None
+            sections[f"reading-{index}"] = render("reading", status["readings"][name], control)
+        if self._commands is not None:
+            sections |= self._commands.sections()
+        return sections
 
-    def follow(self, state: str) -> None:
-        for command, button in self._buttons.items():
-            button.disabled = state not in _ENABLED_IN[command]
+    def actions(self) -> Actions:
+        return {
+            "depth": self._choose_depth,
+            "freeze": self._freeze,
+            "live": lambda form: self._close_excerpt(),
+            **(self._commands.actions() if self._commands else {}),
+        }
 
-    def _press(self, command: str) -> None:
-        params: dict[str, Any] = {}
-        if command == "start":
-            sample = {"name": self._sample.value, "notes": self._notes.value}
-            params = {
-                "name": self._name.value.strip() or None,
-                "frames": self._frames.value,
-                "sample": {key: text for key, text in sample.items() if text},
-            }
-        self.refusal = ""
-        # Each has a thread and a socket of its own, so that Abort waits for no other.
-        asyncio.get_running_loop().run_in_executor(None, self._send, command, params)
+    def choose_time(self, span: Span) -> None:
+        seen, status = self._acquisition, self._watcher.status
+        if seen is None or seen.is_tune or status is None or status["run"] is None:
+            return
+        if self._excerpt is None and span[0] == span[1]:
+            return  # a stray click must not stop the live picture
+        self._close_excerpt()
+        if self.folder is None:
+            self._problem = "this page cannot read the run's file, so it cannot add up its frames"
+        else:
+            self._excerpt = RunReader(partial(Run, Path(status["run"]["path"])), span)
 
-    def _send(self, command: str, params: dict[str, Any]) -> None:
+    def choose_ions(self, ranges: tuple[Span, ...], peak: Peak | None) -> None:
+        self._ranges = ranges
+        self._tuned_ion = TunedIon(ranges[0] if ranges else None, peak) if ranges or peak else None
+        self._restart_ions()
+
+    def close(self) -> None:
+        self._close_excerpt()
+
+    def _choose_depth(self, form: Form) -> None:
+        self._depth = form["depth"] if form["depth"] in _DEPTHS else self._depth
+
+    def _freeze(self, form: Form) -> None:
+        shown = self._scene if self._excerpt is None else self._excerpt.scene
+        self._reference = None if self._reference else shown
+
+    def _close_excerpt(self) -> None:
+        if self._excerpt is not None:
+            self._excerpt.close()
+        self._excerpt, self._problem = None, ""
+
+    def _restart_ions(self) -> None:
+        self._followed_s, self._problem = 0.0, ""
+        if self._acquisition is not None and self._acquisition.is_tune:
+            self._ions = self._tuned_ion
+        else:
+            self._ions = ExtractedIons(self._ranges) if self._ranges else None
+
+    def _follow_ions(self, previews: list[Preview], seen: Acquisition) -> None:
         try:
-            with self._connect() as client:
-                getattr(client, command)(**params)
+            for preview in previews:
+                if self._ions is not None and preview.received_s > self._followed_s:
+                    self._ions.add(preview, seen)
+                    self._followed_s = preview.received_s
         except AcqdError as error:
-            self.refusal = f"{command.title()}: {error}"
+            self.choose_ions((), None)
+            self._problem = f"the chosen ion cannot be followed: {error}"
+
+    def _make_chart(self, seen: Acquisition, summed: Span | None) -> Chart:
+        if isinstance(self._ions, TunedIon):
+            return self._ions.chart()
+        (times, totals, flags), axes = seen.levels(), seen.header.axes
+        chart = Chart(
+            (Curve(total_name(axes), DECODED_COLOUR, times, totals),),
+            level_label(axes),
+            self._ions.curves() if self._ions else (),
+            "In the m/z range",
+            flagged=Curve("Flagged", "", times[flags > 0], totals[flags > 0]),
+            summed=summed,
+        )
+        return replace(chart, time_label="Time (s)") if seen.is_tune else chart
 
 
-def _scene(header: Header, previews: list[Preview]) -> Scene:
-    newest = previews[-1].facts
+def _comparable(previews: list[Preview]) -> list[Preview]:
+    """The newest previews that can be averaged: those since a control last moved."""
+
+    def is_steady(preview: Preview) -> bool:
+        is_settled = not preview.event["facts"].get("unsettled")
+        return is_settled and preview.setpoints == previews[-1].setpoints
+
+    steady = list(takewhile(is_steady, reversed(previews)))[::-1]
     # As in a stored run, a frame that lost sync is shown alone but never added to others.
-    previews = [p for p in previews if "lost_sync" not in p.facts["flags"]] or previews[-1:]
-    flags = {flag for preview in previews for flag in preview.facts["flags"]}
+    return [p for p in steady if "lost_sync" not in p.event["flags"]] or previews[-1:]
+
+
+def _average(header: Header, previews: list[Preview]) -> Scene:
+    events = [preview.event for preview in previews]
+    newest, facts = events[-1], [event["facts"] for event in events]
+    flags = sorted({flag for event in events for flag in event["flags"]})
+    decoded = _sum([preview.decoded for preview in previews])
+    summary = {key: newest[key] for key in ResultSummary.model_fields if key in newest}
     return Scene(
-        header,
+        as_measured(header, facts),
         None if newest["decoder"] == "none" else _sum([preview.raw for preview in previews]),
-        _sum([preview.decoded for preview in previews]),
+        decoded,
         newest["decoder"],
-        sum_caption([preview.facts["number"] for preview in previews]),
-        tuple(f"the frames shown are flagged as {flag}" for flag in sorted(flags)),
+        frames_caption([event["number"] for event in events], "Average"),
+        (*(f"the frames shown are flagged as {flag}" for flag in flags), *reading_warnings(facts)),
+        ResultSummary.parse(summary).with_intensities(decoded),
+        Exposure(
+            len(events),
+            sum(event["accumulations"] for event in events),
+            sum(event["duration_s"] for event in events),
+        ),
+        is_average=len(events) > 1,
     )
 
 
@@ -140,52 +230,3 @@ def _sum(terms: list[Intensities]) -> Intensities:
     for term in terms:
         total.add(term)
     return total.total()
-
-
-def _daemon_report(status: Status) -> Report:
-    report = Report(status["state"], warnings=list(status["warnings"]))
-    if status["state"] == "fault":
-        report.errors.append(status["reason"])
-    else:
-        report.reason = status["reason"]
-    if run := status["run"]:
-        wanted = run["frames_requested"]
-        report.done = _share_done(status)
-        report.facts = {
-            "Run": run["name"],
-            "Verdict": run["verdict"] or "",
-            "Acquired": f"{run['frames_acquired']:,}" + (f" of {wanted:,}" if wanted else ""),
-            "Stored": f"{run['frames_stored']:,}",
-            "Decoded": f"{run['frames_decoded']:,}",
-            "Lost": f"{run['frames_lost']:,}",
-            "Flagged": f"{run['frames_flagged']:,}",
-        }
-        report.errors += [f"{n:,} frames lost: {cause}" for cause, n in run["losses"].items()]
-        if run["frames_failed"]:
-            report.errors.append(f"{run['frames_failed']:,} frames could not be decoded")
-        report.warnings += run["warnings"]
-    frame_s, lease = status["frame_s"], status["lease"]
-    report.facts |= {
-        "Method": status["method"] + (f", {frame_s:.3g} s a frame" if frame_s else ""),
-        "Workers": str(status["workers"]),
-        "Leased to": lease["owner"] if lease else "",
-    }
-    if not status["workers"]:
-        report.warnings.append("no worker: frames are stored, but not decoded or shown")
-    elif run and frame_s and (run["backlog"] - 1) * frame_s > _NOTABLE_DELAY_S:
-        report.warnings.append(f"decoding is {run['backlog']:,} frames behind, and so is this page")
-    return report
-
-
-def _share_done(status: Status) -> float | None:
-    """Of the run or, if that has no end and its frames are long, of the frame in progress."""
-    run, frame_s = status["run"], status["frame_s"]
-    assert run is not None
-    of_frame: float | None = None
-    if status["state"] == "running" and frame_s and frame_s >= _LONG_FRAME_S:
-        of_frame = min(
-            max((status["acquired_s"] or 0.0) / frame_s - run["frames_acquired"], 0.0), 1.0
-        )
-    if run["frames_requested"] is None:
-        return of_frame
-    return float((run["frames_acquired"] + (of_frame or 0.0)) / run["frames_requested"])

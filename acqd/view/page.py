@@ -1,92 +1,72 @@
 """One open page. It redraws when its feed or its zoom has changed, and the browser is ready."""
 
-from html import escape
-from importlib.resources import files
-from typing import Any, Protocol
+import json
+from typing import Any
 
 from bokeh import events, models
 from bokeh.core.properties import Any as AnyValue
-from bokeh.core.properties import Int
+from bokeh.core.properties import Int, String
 from bokeh.document import Document
-from bokeh.layouts import column, row
+from bokeh.layouts import column
 from bokeh.model import DataModel
-from bokeh.models import widgets
 
-from acqd.analysis.peaks import Peak
-from acqd.errors import AcqdError
-from acqd.view.figures import THEME, TotalsFigure, Update, pixels_of
+from acqd.errors import AcqdError, InputError
+from acqd.view.chromatogram import parse_mass_ranges
+from acqd.view.feed import Actions, Feed, Form
+from acqd.view.figures import THEME, ChartFigure, Update
+from acqd.view.labels import ENVELOPE_MZ, REFERENCE_COLOUR
+from acqd.view.markup import render, web_file
 from acqd.view.peak_list import PeakList
 from acqd.view.plots import Plots
-from acqd.view.report import Report
+from acqd.view.run_list import RunList
 from acqd.view.scene import Scene
-from acqd.view.totals import Totals
 
 _TICK_MS = 50
-_WAITING = "The plots appear with the first decoded frame."
-_TEMPLATE: Any = files("acqd.view").joinpath("page.html").read_text("utf-8")
+_TEMPLATE: Any = web_file("page.html")
+_TEMPLATE_VALUES = {"css": web_file("page.css"), "script": web_file("page.js")}
 
 
-class Feed(Protocol):
-    """Where a page gets what it shows. Its methods return at once."""
+class Channel(DataModel):
+    """The messages between a page and its browser. `web/page.js` is the other end.
 
-    is_live: bool
-    controls: list[Any]
-
-    @property
-    def totals(self) -> Totals | None: ...
-
-    def scene(self) -> Scene | None:
-        """The same object for as long as nothing has changed."""
-
-    def report(self) -> Report: ...
-
-    def close(self) -> None: ...
-
-
-class Turns(DataModel):
-    """All that changes with a frame goes in one message, and the next waits until it is painted.
-
+    All that changes with a frame goes in one update, and the next waits until that is painted.
     So the plots always show the same frame, and nothing queues for a slow or hidden browser.
-    `takeTurn` in page.html is the other half.
     """
 
-    sent = AnyValue()
-    painted = Int(-1)
+    update_sent = AnyValue()
+    update_painted = Int(-1)
+    request = String("")
+    """From the browser, as JSON: an action's name and its form's fields."""
 
 
 class Page:
     def __init__(self, document: Document, feed: Feed) -> None:
         self._feed = feed
         self._scene: Scene | None = None
+        self._reference: Scene | None = None
         self._plots: Plots | None = None
         self._drawn: object = None
-        self._totals_drawn: object = None
-        self._texts: dict[str, str] = {}
+        self._chart_drawn: object = None
+        self._sections: dict[str, str] = {}
+        self._masses_text = ""
+        self._refusal = ""
         self._is_closed = False
 
-        waiting = widgets.Div(text=_WAITING, align="center", margin=(200, 0))
-        self._stage = column(waiting, name="stage", sizing_mode="stretch_both")
-        self._totals, self._peaks = TotalsFigure(), PeakList(self._show_peak, feed.is_live)
-        self._turns: Any = Turns(name="turns", sent={"turn": 0, "columns": [], "texts": []})
-        ions = widgets.Button(label="Zoom to the ions", name="ions")
-        whole = widgets.Button(label="Show all", name="whole")
-        ions.on_click(self._show_ions)
-        whole.on_click(self._show_whole)
-        controls = column(*feed.controls, name="controls", sizing_mode="stretch_width")
-        for part in controls.select({"type": models.LayoutDOM}):
-            part.update(sizing_mode="stretch_width", min_width=0)
-            if isinstance(part, widgets.Widget):
-                part.margin = (3, 2)
+        self._stage = column(models.Spacer(), name="stage", sizing_mode="stretch_both")
+        self._chart = ChartFigure(feed.choose_time)
+        self._peaks, self._runs = PeakList(), RunList()
+        nothing = {"number": 0, "columns": [], "sections": []}
+        self._channel: Any = Channel(name="channel", update_sent=nothing)
+        self._channel.on_change("request", self._take_request)
 
         document.title, document.theme = "acqd", THEME
         document.template = _TEMPLATE
-        roots: list[Any] = [controls, row(ions, whole, name="zooms"), self._stage]
-        roots += [self._totals.plot, self._peaks.table, self._turns]
-        for root in roots:
+        document.template_variables.update(_TEMPLATE_VALUES)
+        for root in (self._stage, self._chart.plot, self._channel):
             document.add_root(root)
-        answer = models.CustomJS(args={"turns": self._turns}, code="takeTurn(turns)")
-        self._turns.js_on_change("sent", answer)
-        document.js_on_event(events.DocumentReady, answer)
+        paint = models.CustomJS(args={"channel": self._channel}, code="paintUpdate(channel)")
+        self._channel.js_on_change("update_sent", paint)
+        document.js_on_event(events.DocumentReady, paint)
         document.js_on_event(events.ConnectionLost, models.CustomJS(code="awaitViewer()"))
         document.add_periodic_callback(self._tick, _TICK_MS)
         document.on_session_destroyed(lambda context: self.close())
@@ -98,64 +78,108 @@ class Page:
             self._peaks.close()
 
     def _tick(self) -> None:
-        if self._is_closed or (turn := self._turns.sent["turn"]) != self._turns.painted:
+        number = self._channel.update_sent["number"]
+        if self._is_closed or number != self._channel.update_painted:
             return
+        problems, scene, reference, key = [self._refusal], None, None, ""
         try:
-            scene, problem = self._feed.scene(), ""
+            scene, other = self._feed.scene(), self._feed.reference()
+            if scene is not None and other is not None:
+                key = render("reference", REFERENCE_COLOUR, other, scene.overlay_factor(other))
+                reference = other
         except AcqdError as error:
-            scene, problem = None, str(error)
-        self._peaks.follow(scene)
-        columns = self._draw_scene(scene) | self._draw_totals()
-        texts = self._write(scene, problem)
-        if columns or texts:
-            self._turns.sent = {
-                "turn": turn + 1,
+            problems.append(str(error))
+        self._peaks.follow(scene, self._feed.is_live)
+        columns = self._draw_scene(scene, reference) | self._draw_chart()
+        before, self._sections = self._sections, self._write(scene, key, problems)
+        changed = [(id_, html) for id_, html in self._sections.items() if html != before.get(id_)]
+        if columns or changed:
+            self._channel.update_sent = {
+                "number": number + 1,
                 "columns": list(columns.items()),
-                "texts": list(texts.items()),
+                "sections": changed,
             }
 
-    def _draw_scene(self, scene: Scene | None) -> Update:
-        is_stale = scene is None and self._plots is not None
-        self._stage.styles = {"opacity": "0.25" if is_stale else "1"}
+    def _draw_scene(self, scene: Scene | None, reference: Scene | None) -> Update:
+        self._stage.styles = {"opacity": "0.25" if scene is None else "1"}
         if scene is None:
             return {}
-        if self._plots is None or not self._plots.suit(scene):
+        if self._plots is None or not self._plots.fits(scene):
             self._plots = Plots(scene)
             self._stage.children = [self._plots.layout]
-        if self._drawn == (wanted := (scene, self._peaks.peaks, self._plots.zoom)):
+        if (scene, reference) != (self._scene, self._reference):
+            self._plots.follow_ions(scene, reference)
+        if self._drawn == (wanted := (scene, reference, self._peaks.peaks, self._plots.zoom)):
             return {}
-        self._scene, self._drawn = scene, wanted
-        return self._plots.draw(scene, self._peaks.peaks)
+        self._scene, self._reference, self._drawn = scene, reference, wanted
+        return self._plots.draw(scene, self._peaks.peaks, reference)
 
-    def _draw_totals(self) -> Update:
-        if (totals := self._feed.totals) is None:
+    def _draw_chart(self) -> Update:
+        chart = self._feed.chart()
+        if chart is None or self._chart_drawn == (wanted := (chart, self._chart.zoom)):
             return {}
-        if self._totals_drawn == (wanted := (totals, len(totals), pixels_of(self._totals.plot))):
-            return {}
-        self._totals_drawn = wanted
-        return self._totals.show(totals)
+        self._chart_drawn = wanted
+        return self._chart.show(chart)
 
-    def _write(self, scene: Scene | None, problem: str) -> dict[str, str]:
-        """The HTML that has changed, by the id of its element."""
+    def _write(self, scene: Scene | None, key: str, problems: list[str]) -> dict[str, str]:
+        """All the HTML, by the id of the element that it fills."""
         report = self._feed.report()
-        report.errors.append(problem)
-        report.warnings += [*(scene.warnings if scene else ()), self._peaks.problem]
-        texts = {
-            "headline": report.headline_html(),
-            "details": report.details_html(),
-            "caption": escape(scene.description if scene else "Waiting for a frame"),
+        warnings = [*report.warnings, *(scene.warnings if scene else ()), self._peaks.problem]
+        has_masses = self._scene is not None and self._scene.header.axes.columns.key == "mz"
+        return {
+            "headline": render("headline", report),
+            "errors": render("messages", "error", [*problems, *report.errors]),
+            "details": render("details", report),
+            "warnings": render("messages", "warning", warnings),
+            "caption": render("caption", scene),
+            "reference": key,
+            "peaks": self._peaks.html,
+            "chart-key": render("chart_key", self._feed.chart()),
+            "masses": render("masses", self._masses_text) if has_masses else "",
+            "find": render("find") if self._feed.folder else "",
+            "runs": self._runs.html,
+            **self._feed.sections(),
         }
-        before, self._texts = self._texts, texts
-        return {name: text for name, text in texts.items() if text != before.get(name)}
 
-    def _show_ions(self) -> None:
+    def _take_request(self, attr: str, old: str, new: str) -> None:
+        request = json.loads(new)
+        actions: Actions = {
+            "ions": self._show_ions,
+            "whole": self._show_whole,
+            "peak": self._choose_peak,
+            "masses": self._choose_masses,
+            "runs": self._list_runs,
+            **self._feed.actions(),
+        }
+        self._refusal = ""
+        try:
+            if (action := actions.get(request["action"])) is None:
+                raise InputError(f"this page cannot {request['action']}")
+            action(request["fields"])
+        except AcqdError as error:
+            self._refusal = str(error)
+
+    def _show_ions(self, form: Form) -> None:
         if self._plots is not None and self._scene is not None:
-            self._plots.show_ions(self._scene)
+            self._plots.show_ions(self._scene, self._reference)
 
-    def _show_whole(self) -> None:
+    def _show_whole(self, form: Form) -> None:
+        self._chart.show_whole()
+        self._chart_drawn = None
         if self._plots is not None:
             self._plots.show_whole()
 
-    def _show_peak(self, peak: Peak) -> None:
-        if self._plots is not None:
+    def _choose_peak(self, form: Form) -> None:
+        if self._plots is not None and (peak := self._peaks.peak_in_row(form["row"])):
             self._plots.show_peak(peak)
+            limits = [] if peak.mz is None else [peak.mz + reach for reach in ENVELOPE_MZ]
+            self._masses_text = ":".join(f"{limit:.2f}" for limit in limits)
+            self._feed.choose_ions(parse_mass_ranges(self._masses_text), peak)
+
+    def _choose_masses(self, form: Form) -> None:
+        self._feed.choose_ions(parse_mass_ranges(form["masses"]), None)
+        self._masses_text = form["masses"]
+
+    def _list_runs(self, form: Form) -> None:
+        if folder := self._feed.folder:
+            self._runs.refresh(folder)

@@ -13,6 +13,8 @@ from acqd.header import Axes, Axis
 
 Floats: TypeAlias = NDArray[np.float64]
 Span: TypeAlias = tuple[float, float]
+Line: TypeAlias = tuple[Floats, Floats]
+"""Positions and heights."""
 
 _GAP_STEPS = 4
 """A frequency step this many times its neighbours' is a jump to another range."""

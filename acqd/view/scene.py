@@ -1,15 +1,23 @@
 """What is drawn: raw and decoded intensities with their axes. The PNG and the page share it."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from acqd.frame import Intensities
+from acqd.errors import InputError
+from acqd.frame import Intensities, Result
 from acqd.header import Header
+from acqd.readings import Facts, measured_tube, reading_warnings
 from acqd.runs import Run
-from acqd.view.scales import Floats, Scale, Span, column_scale, row_scale
+from acqd.storage.uimf.frame_setup import never_multiplexed
+from acqd.view.binning import Window
+from acqd.view.scales import Floats, Line, Scale, Span, column_scale, row_scale
+
+ROW_MARGIN, MASS_MARGIN = 0.3, 0.12
+"""The room on each side of a close-up, as a share of what it holds."""
 
 _NOTABLE_SHARE = 0.01
 _RAW_LENGTHS = 3
@@ -22,10 +30,27 @@ class Panel:
     intensities: Intensities
     scale: Scale
 
+    def line(self, span: Span) -> Line:
+        """The part of a trace that lies in a span."""
+        rows = self.scale.indices(span)
+        return self.scale.centres(rows), np.asarray(self.intensities)[rows]
+
+
+class Exposure(NamedTuple):
+    """How much was added up."""
+
+    frames: int = 1
+    accumulations: int = 1
+    duration_s: float = 0.0
+
+
+_ONE_FRAME = Exposure()
+
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     header: Header
+    """With the axes and the measured conditions of these frames."""
     raw: "Intensities | None"
     """None in a file that holds only decoded frames."""
     decoded: Intensities
@@ -33,19 +58,29 @@ class Scene:
     caption: str
     """Which frames these are."""
     warnings: tuple[str, ...] = ()
+    result: Result | None = None
+    """`decoded`, with all that the decoder said of it."""
+    exposure: Exposure = _ONE_FRAME
+    is_average: bool = False
+    """Whether counts are drawn for one frame. `raw` and `decoded` are sums in any case."""
+
+    @property
+    def gain(self) -> float:
+        """From the sums to what is drawn. Volts are always drawn as a mean."""
+        if self.header.axes.unit == "volts":
+            return 1 / max(self.exposure.accumulations, 1)
+        return 1 / self.exposure.frames if self.is_average else 1.0
 
     @cached_property
     def panels(self) -> tuple[Panel, ...]:
         """Raw and then decoded, or just one where there is nothing to compare."""
         axes = self.header.axes
         scale = row_scale(axes, self.decoded.shape[0])
-        if self.decoder == "none":
-            title = "Frequency scan" if axes.rows.is_stepped else "As recorded"
-            return (Panel(title, self.decoded, scale),)
-        decoded = Panel("Decoded", self.decoded, scale)
-        if self.raw is None:
+        decoded = Panel(self._title(), self._drawn(self.decoded), scale)
+        if self.raw is None or self.decoder == "none":
             return (decoded,)
-        return Panel("Raw", self.raw, row_scale(axes, self.raw.shape[0], encoded=True)), decoded
+        raw_scale = row_scale(axes, self.raw.shape[0], encoded=True)
+        return Panel("Raw", self._drawn(self.raw), raw_scale), decoded
 
     @cached_property
     def mass_scale(self) -> Scale | None:
@@ -56,13 +91,21 @@ class Scene:
 
     @property
     def unit(self) -> str:
-        return self.header.axes.intensity_label
+        axes = self.header.axes
+        if axes.unit == "volts":
+            return "Mean signal (V)" if self.exposure.accumulations > 1 else "Signal (V)"
+        return f"{axes.intensity_label} a frame" if self.is_average else axes.intensity_label
 
     @property
     def description(self) -> str:
         method = (self.header.method or {}).get("name")
         decoder = None if self.decoder in ("none", "unknown") else f"{self.decoder} decoder"
         return " · ".join(str(part) for part in (self.caption, method, decoder) if part)
+
+    def window(self, panel: Panel, times: Span, masses: Span) -> Window:
+        assert self.mass_scale is not None
+        assert not isinstance(panel.intensities, np.ndarray)
+        return Window(panel.intensities, panel.scale, self.mass_scale, times, masses)
 
     def close_up(self, panel: Panel) -> Span:
         """The part of a panel's drift axis that is worth a look."""
@@ -71,59 +114,114 @@ class Scene:
             # All of a long sequence at once is a smear.
             shown = min(panel.intensities.shape[0], _RAW_LENGTHS * rows)
             return scale.span[0], float(scale.edges[shown])
-        if self.mass_scale is None or scale.axis.is_stepped:
-            return scale.span
-        return _occupied(scale, np.asarray(self.decoded.sum(axis=1)), margin_share=0.3)
+        return with_margin(scale, self.occupied_rows, ROW_MARGIN)
 
     def mass_close_up(self) -> Span:
         assert self.mass_scale is not None
-        return _occupied(self.mass_scale, np.asarray(self.decoded.sum(axis=0)), margin_share=0.12)
+        return with_margin(self.mass_scale, self.occupied_masses, MASS_MARGIN)
+
+    @cached_property
+    def occupied_rows(self) -> Span | None:
+        """The drift times that hold ions. None for an empty frame, or an axis shown whole."""
+        scale = self.panels[-1].scale
+        if self.mass_scale is None or scale.axis.is_stepped:
+            return None
+        return _occupied(scale, np.asarray(self.decoded.sum(axis=1)))
+
+    @cached_property
+    def occupied_masses(self) -> Span | None:
+        if self.mass_scale is None:
+            return None
+        return _occupied(self.mass_scale, np.asarray(self.decoded.sum(axis=0)))
+
+    def overlay_factor(self, other: "Scene") -> float:
+        """Scales what `other` draws to this scene's acquisition time, so that heights compare."""
+        if _kind(self) != _kind(other):
+            raise InputError("the reference is not drawn: its axes or its unit are different")
+        if self.header.axes.unit == "volts":
+            return 1.0
+        mine, theirs = self.exposure, other.exposure
+        ratio = mine.frames / theirs.frames
+        if mine.duration_s and theirs.duration_s:
+            ratio = mine.duration_s / theirs.duration_s
+        return ratio * self.gain / other.gain
+
+    def _title(self) -> str:
+        if self.decoder != "none":
+            return "Decoded elsewhere" if self.decoder == "unknown" else "Decoded"
+        if self.header.axes.rows.is_stepped:
+            return "Frequency scan"
+        is_known = self.header.method is not None or never_multiplexed(self.header)
+        return "Not multiplexed" if is_known else "As recorded"
+
+    def _drawn(self, sums: Intensities) -> Intensities:
+        return sums if self.gain == 1 else sums * self.gain
 
 
 def summed_scene(run: Run, frames: Iterable[int] | None = None) -> Scene:
     """The sum of a run's frames, decoded as `acqd peaks` decodes it."""
-    # By number from here on, because a run that is being acquired grows meanwhile.
+    # The frames are listed first, because a run that is being acquired grows meanwhile.
     numbers, warnings = run.summable(frames)
-    entries, result = run.entries, run.result(None, numbers)
-    has_raw = all(entries[number].total is not None for number in numbers)
-    return Scene(
-        _header_at(run, numbers[0]),
-        run.raw_sum(numbers) if has_raw and result.decoder != "none" else None,
-        result.intensities,
-        result.decoder,
-        sum_caption(numbers),
-        tuple(dict.fromkeys([*warnings, *result.warnings])),
-    )
+    result = run.result(None, numbers)
+    return _stored_scene(run, numbers, replace(result, warnings=(*warnings, *result.warnings)))
 
 
 def frame_scene(run: Run, number: int) -> Scene:
-    result, entry = run.decoded(number), run.entries[number]
+    """One frame, with its stored result if it has one."""
+    result = run.decoded(number)
+    flags = [f"flagged as {flag}" for flag in run.entries[number].flags.names()]
+    return _stored_scene(run, [number], replace(result, warnings=(*flags, *result.warnings)))
+
+
+def frames_caption(numbers: list[int], combined: str = "Sum") -> str:
+    if len(numbers) == 1:
+        return f"Frame {numbers[0]}"
+    return f"{combined} of {len(numbers):,} frames from {numbers[0]} to {numbers[-1]}"
+
+
+def as_measured(header: Header, facts: Sequence[Facts]) -> Header:
+    """The header with the conditions that were read during these frames."""
+    return header.model_copy(update={"drift_tube": measured_tube(header.drift_tube, facts)})
+
+
+def _stored_scene(run: Run, numbers: list[int], result: Result) -> Scene:
+    listed = run.entries
+    entries = [listed[number] for number in numbers]
+    facts = [entry.facts for entry in entries]
+    has_raw = all(entry.total is not None for entry in entries)
     return Scene(
-        _header_at(run, number),
-        None if entry.total is None else run.raw(number).intensities,
+        as_measured(run.header.model_copy(update={"axes": run.frame_axes(numbers[0])}), facts),
+        run.raw_sum(numbers) if has_raw and result.decoder != "none" else None,
         result.intensities,
         result.decoder,
-        sum_caption([number]),
-        (*(f"flagged as {flag}" for flag in entry.flags.names()), *result.warnings),
+        frames_caption(numbers),
+        tuple(dict.fromkeys([*result.warnings, *reading_warnings(facts)])),
+        result,
+        Exposure(
+            len(entries),
+            sum(entry.accumulations for entry in entries),
+            sum(entry.duration_s for entry in entries),
+        ),
     )
 
 
-def sum_caption(numbers: list[int]) -> str:
-    if len(numbers) == 1:
-        return f"Frame {numbers[0]}"
-    return f"Sum of {len(numbers)} frames from {numbers[0]} to {numbers[-1]}"
+def _kind(scene: Scene) -> object:
+    """Scenes of one kind can be drawn on the same plots."""
+    axes, masses = scene.header.axes, scene.mass_scale
+    steps = axes.rows.at(np.arange(axes.scans)).tolist() if axes.rows.is_stepped else None
+    return axes.unit, axes.rows.key, steps, masses and masses.axis.key
 
 
-def _header_at(run: Run, number: int) -> Header:
-    return run.header.model_copy(update={"axes": run.frame_axes(number)})
-
-
-def _occupied(scale: Scale, spectrum: Floats, margin_share: float) -> Span:
-    """The stretch that holds everything of note, with a margin."""
+def _occupied(scale: Scale, spectrum: Floats) -> Span | None:
     if not spectrum.max() > 0:
-        return scale.span
+        return None
     notable = np.flatnonzero(spectrum >= _NOTABLE_SHARE * spectrum.max())
-    low, high = scale.edges[[notable[0], notable[-1] + 1]].tolist()
-    least, most = scale.span
+    return float(scale.edges[notable[0]]), float(scale.edges[notable[-1] + 1])
+
+
+def with_margin(scale: Scale, span: Span | None, margin_share: float) -> Span:
+    if span is None:
+        return scale.span
+    (low, high), (least, most) = span, scale.span
     margin = max(margin_share * (high - low), 0.01 * (most - least))
     return max(low - margin, least), min(high + margin, most)

@@ -21,7 +21,8 @@ from tornado.web import OutputTransform, RequestHandler
 
 from acqd.errors import InputError
 from acqd.protocol.endpoints import is_loopback
-from acqd.view.page import Feed, Page
+from acqd.view.feed import Feed
+from acqd.view.page import Page
 
 _LAST_MESSAGES_S = 2.0
 _PATHS = re.compile(r"/|/ws|/favicon\.ico|/static/js/[\w.-]+")

@@ -1,16 +1,18 @@
 """The viewer as a process of its own, and a headless browser that uses it as a person would."""
 
-import json
 import os
 import re
 import shutil
 import subprocess
 import tempfile
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from selenium import webdriver
+from selenium.common import ElementNotInteractableException, StaleElementReferenceException
 from selenium.webdriver import ActionChains
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
 from tests.daemons import PATIENCE_S, running
@@ -18,7 +20,7 @@ from tests.daemons import PATIENCE_S, running
 TOOLS = ("chromium", "chromedriver")
 _FLAGS = (
     "--headless",
-    "--window-size=1500,1040",
+    "--window-size=1366,768",
     "--disable-gpu",
     "--disable-quic",
     "--no-first-run",
@@ -70,7 +72,7 @@ def open_browser():
 
 
 class Browser:
-    """Parts of the page go by the names of their Bokeh models."""
+    """Plots go by the names of their Bokeh models, and text by the id of its element."""
 
     def __init__(self, driver):
         self.driver = driver
@@ -108,26 +110,47 @@ class Browser:
     def span(self, name):
         return self.ask(f"[model('{name}').start, model('{name}').end]")
 
-    def peaks(self):
-        """The rows of the table, each by its headings."""
-        table = self.ask(
-            "model('peaks').columns.map((c) => [c.title, model('peak_rows').data[c.field] ?? []])"
-        )
-        headings = [heading for heading, _ in table]
-        rows = zip(*(cells for _, cells in table), strict=False)
+    def curves(self, side):
+        """Times and values of each curve on the chart's left or right axis."""
+        data = f"model('chart_{side}').data"
+        return self.ask(f"{data}.xs.map((xs, n) => [Array.from(xs), Array.from({data}.ys[n])])")
+
+    def rows(self, section):
+        """The rows of a table as they are painted, each by its headings."""
+        headings, *rows = self.ask(
+            f"[...document.querySelectorAll('#{section} tr:not([hidden])')]"
+            ".map((row) => [...row.cells].map((cell) => cell.innerText))"
+        ) or [[]]
         return [dict(zip(headings, row, strict=True)) for row in rows]
 
-    def element(self, name, selector):
-        query = f"view('{name}')?.shadow_el.querySelector({json.dumps(selector)})"
-        return self.until(lambda: self.ask(query))
+    def peaks(self):
+        return self.rows("peaks")
 
-    def click(self, name, selector="button:enabled"):
-        self.element(name, selector).click()
+    def finds(self, selector):
+        return bool(self.driver.find_elements(By.CSS_SELECTOR, selector))
 
-    def type(self, name, text):
-        field = self.element(name, "input")
-        field.clear()
-        field.send_keys(text, "\t")
+    def use(self, selector, act):
+        """Waits for the element, and tries again if the page replaces it meanwhile."""
+
+        def attempt():
+            with suppress(StaleElementReferenceException, ElementNotInteractableException):
+                act(self.driver.find_element(By.CSS_SELECTOR, selector))
+                return True
+
+        self.until(attempt)
+
+    def click(self, selector):
+        self.use(selector, lambda element: element.click())
+
+    def press(self, action):
+        self.click(f"button[data-action={action}]:enabled")
+
+    def type(self, name, text, enter=False):
+        keys = f"{text}\n" if enter else text
+        self.use(f"[name={name}]:not(select)", lambda field: (field.clear(), field.send_keys(keys)))
+
+    def choose(self, name, label):
+        self.use(f"select[name={name}]", lambda field: Select(field).select_by_visible_text(label))
 
     def drag(self, plot, start, end):
         """From one point to another, in the plot's own units."""

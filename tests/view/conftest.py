@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from acqd.frame import Frame
 from acqd.header import Axes, Header, Sample
@@ -8,7 +8,7 @@ from acqd.storage.acq.records import FrameRecord
 from acqd.storage.acq.writer import RunWriter
 from tests.tools import require_tools
 from tests.view.browser import TOOLS, open_browser
-from tests.view.truth import BINS, IONS, MARKUP, SCANS, SEQUENCE
+from tests.view.truth import BINS, DELAY_SCANS, IONS, MARKUP, SCANS, SEQUENCE
 
 
 @pytest.fixture(scope="package")
@@ -27,7 +27,10 @@ def browser(chromium):
 
 @pytest.fixture(scope="package")
 def stored_run(tmp_path_factory):
-    """Three encoded frames of `IONS`, each one TOF bin wide. Frame n is n times as strong."""
+    """Three encoded frames of `IONS`, each one TOF bin wide. Frame n is n times as strong.
+
+    Beside it are `broken.acq`, and `later.acq`: frame 1, delayed by `DELAY_SCANS`.
+    """
     rows, columns, counts = [], [], []
     for ion in IONS:
         for element in np.flatnonzero([int(bit) for bit in SEQUENCE]):
@@ -41,9 +44,13 @@ def stored_run(tmp_path_factory):
         method={"name": "hadamard", "sequence": SEQUENCE, "decoder": "inverse"},
         sample=Sample(name=MARKUP, operator=MARKUP, notes=MARKUP),
     )
-    path = tmp_path_factory.mktemp("stored") / "<u>run&amp;.acq"
-    with RunWriter.create(path, header, []) as writer, writer.transaction():
-        for number in (1, 2, 3):
-            writer.add_frame(FrameRecord.pack(Frame(number, frame * number, start_s=number)))
-        writer.set_verdict("stopped", MARKUP)
-    return path
+    folder = tmp_path_factory.mktemp("stored")
+    later = vstack([frame[-DELAY_SCANS:], frame[:-DELAY_SCANS]], format="csr")
+    runs = {"<u>run&amp;.acq": [frame * n for n in (1, 2, 3)], "later.acq": [later]}
+    for name, frames in runs.items():
+        with RunWriter.create(folder / name, header, []) as writer, writer.transaction():
+            for number, values in enumerate(frames, 1):
+                writer.add_frame(FrameRecord.pack(Frame(number, values, number, duration_s=1.0)))
+            writer.set_verdict("stopped", MARKUP)
+    (folder / "broken.acq").write_text("not a run")
+    return folder / "<u>run&amp;.acq"

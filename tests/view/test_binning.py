@@ -7,7 +7,6 @@ from scipy.sparse import csr_array, random_array
 from acqd.header import Axes
 from acqd.view.binning import Window, outline
 from acqd.view.scales import column_scale, row_scale
-from acqd.view.totals import Totals
 
 AXES = Axes(scans=1270, bins=62_500, scan_us=100, bin_ns=1.6, mz_slope_per_us=0.2**0.5)
 TIMES, MASSES = row_scale(AXES, 1270), column_scale(AXES, 62_500)
@@ -69,12 +68,10 @@ def test_a_thinned_line_keeps_a_spike_of_one_sample(at, height):
     assert positions[kept == height].tolist() == [at]
 
 
-def test_a_long_run_keeps_its_one_dropout_and_its_flag():
-    totals = Totals()
-    for number in range(20_000):
-        totals.add(number * 0.127, 0 if number == 12_345 else 1000, number == 12_345)
-    (times_s, heights), flagged = totals.lines(500)
-    assert times_s[heights == 0] == flagged[0] == pytest.approx([12_345 * 0.127])
+def test_a_long_run_keeps_its_one_dropout():
+    totals = np.where(np.arange(20_000) == 12_345, 0, 1000)
+    times_s, heights = outline(np.arange(20_000) * 0.127, totals, 500)
+    assert times_s[heights == 0] == pytest.approx([12_345 * 0.127])
 
 
 def test_a_frequency_scan_is_labelled_with_the_frequencies_that_it_has():

@@ -56,7 +56,7 @@ def test_ions_one_bin_wide_are_seen_where_they_belong(stored_run, tmp_path):
 @pytest.mark.parametrize(
     ("name", "settings", "expected_titles", "label"),
     [
-        ("sim-faraday-averaging", {}, ["As recorded"], "7.1"),
+        ("sim-faraday-averaging", {}, ["Not multiplexed"], "7.1"),
         ("sim-faraday-sylvester", {"method.order": 31}, ["Raw", "Decoded"], "7.1"),
         (
             "sim-overtone",
@@ -80,7 +80,7 @@ def test_a_frame_without_ions_or_axes_is_drawn(empty):
     axes = Axes(scans=empty.shape[0], bins=empty.shape[1] if empty.ndim == 2 else None)
     figure = draw(Scene(Header(axes=axes), None, empty, "unknown", ""), "empty")
     figure.draw_without_rendering()
-    assert (titles(figure)[0], labels(figure)) == ("Decoded", [])
+    assert (titles(figure)[0], labels(figure)) == ("Decoded elsewhere", [])
 
 
 def test_the_real_frame_shows_its_peptides(real_data):
@@ -96,7 +96,7 @@ def test_the_manuals_examples_run(stored_run, tmp_path, monkeypatch):
     assert command(*example.split()[1:]).stdout == "run.png\n"
     run_example("view.md")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["first.png", "run.acq", "run.png"]
-    assert imread("run.png").shape == imread("first.png").shape == (880, 1540, 4)
+    assert imread("run.png").shape == imread("first.png").shape == (1078, 1540, 4)
 
 
 def test_a_trace_is_decoded_by_the_sequence_given_and_never_replaces_a_file_unasked(tmp_path):

@@ -18,7 +18,7 @@ from acqd.cli import app
 from acqd.errors import AcqdError
 from acqd.view.server import Visit
 from tests.view.browser import viewing
-from tests.view.truth import IONS, MARKUP
+from tests.view.truth import DELAY_SCANS, IONS, MARKUP
 
 FRAME_1 = sum(ion.counts for ion in IONS)
 
@@ -43,6 +43,10 @@ def get(viewer, path="/", **headers):
         connection.close()
 
 
+def in_frames(ion):
+    return [n * ion.counts for n in (1, 2, 3)]
+
+
 def until_total(browser, counts):
     browser.until(lambda: browser.map_total("decoded_map") == pytest.approx(counts, rel=1e-4))
 
@@ -51,7 +55,7 @@ def test_a_stored_run_is_browsed_offline_and_its_names_stay_text(viewer, browser
     browser.open(viewer.url)
     until_total(browser, 6 * FRAME_1)
     assert browser.map_total("raw_map") == 6 * FRAME_1
-    assert browser.column("totals_line", "y") == [FRAME_1, 2 * FRAME_1, 3 * FRAME_1]
+    assert browser.curves("left") == [[[1, 2, 3], [FRAME_1, 2 * FRAME_1, 3 * FRAME_1]]]
     assert (browser.text("headline"), browser.fact("File")) == ("Stopped", stored_run.name)
     assert browser.text("details").count(MARKUP) == 4
     assert browser.ask("[document.title, document.querySelector('aside img')]") == ["acqd", None]
@@ -69,20 +73,56 @@ def test_a_stored_run_is_browsed_offline_and_its_names_stay_text(viewer, browser
         positions, heights = (browser.column(source, key) for key in ("position", "height"))
         assert positions[heights.index(max(heights))] == pytest.approx(at)
         assert sum(heights) == pytest.approx(6 * weak.counts)
-    assert "17 % of the counts" in browser.ask("model('decoded_map').title.text")
+    assert "17 % is in view" in browser.ask("model('decoded_map').title.text")
 
-    browser.click("peaks", ".slick-row.even .slick-cell")
+    browser.click("#peaks tbody tr")
     until_total(browser, 6 * strong.counts)
     low, high = browser.span("mass_range")
     assert low < strong.mz < high < low + 10
-    browser.click("whole")
+    browser.until(lambda: browser.curves("right") == [[[1, 2, 3], in_frames(strong)]])
+    browser.type("masses", f"{weak.mz:.2f}", enter=True)
+    browser.until(lambda: browser.curves("right") == [[[1, 2, 3], in_frames(weak)]])
+    browser.press("whole")
     until_total(browser, 6 * FRAME_1)
     assert browser.span("mass_range") == pytest.approx([0, 2000], abs=0.1)
 
-    browser.element("frame", ".noUi-handle").send_keys(Keys.RIGHT)
+    browser.use("#frame", lambda slider: slider.send_keys(Keys.RIGHT))
     browser.until_text("caption", "Frame 2 ")
     until_total(browser, 2 * FRAME_1)
+    browser.drag("chart", (1.6, FRAME_1), (3.1, FRAME_1))
+    browser.until_text("caption", "Sum of 2 frames from 2 to 3")
+    until_total(browser, 5 * FRAME_1)
     assert browser.errors() == []
+
+
+def test_a_folders_runs_are_listed_and_two_are_overlaid(browser, stored_run):
+    with viewing(stored_run.parent) as viewer:
+        browser.open(viewer.url)
+        rows = {row["Run"]: row for row in browser.until(lambda: browser.rows("runs"))}
+        assert rows["broken"]["Verdict"].startswith("damaged: ")
+        assert (rows[stored_run.stem]["Sample"], rows["later"]["Frames"]) == (MARKUP, "1")
+        browser.use("#filter", lambda field: field.send_keys("hadamard stopped"))
+        assert [row["Run"] for row in browser.rows("runs")] == ["later", stored_run.stem]
+        for name in ("later.acq", stored_run.name):
+            browser.click(f"#runs input[value='{name}']")
+        browser.click("#overlay")
+
+        # The overlay has three frames and the run one, so the overlay is drawn at a third.
+        browser.until_text("reference", "× 0.333")
+        strong = IONS[0]
+        for source, drift_ms, counts in (
+            ("line", strong.drift_ms + DELAY_SCANS * 0.1, FRAME_1),
+            ("reference", strong.drift_ms, 2 * FRAME_1),
+        ):
+            heights = browser.column(f"decoded_spectrum_{source}", "height")
+            positions = browser.column(f"decoded_spectrum_{source}", "position")
+            assert positions[heights.index(max(heights))] == pytest.approx(drift_ms)
+            assert sum(heights) == pytest.approx(counts, rel=1e-4)
+
+        browser.open(f"{viewer.url}?run=../{stored_run.parent.name}/later.acq")
+        browser.until_text("errors", "is not the name of a run file")
+        assert browser.errors() == []
+        browser.driver.get("about:blank")
 
 
 def test_another_page_can_neither_frame_the_viewer_nor_read_it(viewer, browser, tmp_path):
@@ -154,4 +194,4 @@ def test_a_page_beyond_loopback_has_no_buttons(monkeypatch, tmp_path, options, h
     arguments = ["view", "--control", "ipc://nobody", *options]
     monkeypatch.chdir(tmp_path)
     CliRunner().invoke(app, arguments, catch_exceptions=False)
-    assert any(part.select_one({"name": "abort"}) for part in feeds[0].controls) == has_buttons
+    assert ("abort" in feeds[0].actions()) == ("buttons" in feeds[0].sections()) == has_buttons

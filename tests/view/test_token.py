@@ -21,12 +21,16 @@ def test_only_the_printed_address_drives_a_daemon_that_needs_keys(browser, tmp_p
         for address in (bare, f"{bare}?token={token[:-1]}", f"{bare}?token=%FF"):
             browser.open(address)
             browser.until_text("headline", "idle")
-            assert "open the address that `acqd view` printed" in browser.text("details")
-            assert not browser.has("start")
+            assert "open the address that `acqd view` printed" in browser.text("warnings")
+            assert not browser.finds("[data-action=start], [data-action=runs]")
             assert token not in browser.driver.page_source
+        browser.ask("send('tune')")
+        browser.until_text("errors", "this page cannot tune")
+        browser.open(f"{bare}?run=any.acq")
+        browser.until_text("errors", "this page cannot open runs")
 
         browser.open(view.url)
         browser.until_text("headline", "idle")
-        browser.click("start")
+        browser.press("start")
         daemon.until_run(frames_stored=1)
         browser.driver.get("about:blank")

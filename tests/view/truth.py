@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 SEQUENCE, SCANS, BINS = "1110100", 700, 62_500
+DELAY_SCANS = 20
 MARKUP = "<img src=x onerror=\"document.title='ran'\"> $$\\x^$$ <b>様</b>"
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypedDict
 
 from acqd.errors import FileError
 from acqd.header import Verdict
+from acqd.readings import measured_tube, summarize_readings
 from acqd.storage.acq.reader import RunFile
 
 _SAMPLED_FRAMES = 9
@@ -45,10 +46,11 @@ def list_runs(folder: Path) -> list[RunEntry]:
 def entry_cells(entry: RunEntry) -> list[str]:
     """The entry as text, one cell for each of `HEADINGS`."""
     verdict, frames = entry["verdict"], entry["frames"]
+    implied = ("length_m", "gas", "field_v_per_m" if "drift_v" in entry["conditions"] else "")
     conditions = [
         f"{name}={value if isinstance(value, str) else format(value, '.5g')}"
         for name, value in entry["conditions"].items()
-        if name not in ("length_m", "gas")
+        if name not in implied
     ]
     cells = [
         entry["name"],
@@ -129,7 +131,11 @@ class _ListedFile(RunFile):
         }
 
     def _conditions(self, last: int) -> dict[str, Any]:
-        tube = self.header.drift_tube
-        if tube is None:
-            return {}
-        return tube.model_dump(exclude={"lowest_k0_cm2_per_vs"})
+        """The drift tube as it was measured, and the mean reading of each control."""
+        sampled = {1 + (last - 1) * n // (_SAMPLED_FRAMES - 1) for n in range(_SAMPLED_FRAMES)}
+        facts = list(self._facts(f"WHERE number IN ({', '.join(map(str, sampled))})").values())
+        with self._errors():  # facts can be any JSON
+            tube = measured_tube(self.header.drift_tube, facts)
+            means = {name: read["mean"] for name, read in summarize_readings(facts).items()}
+        of_tube = tube.model_dump(exclude={"lowest_k0_cm2_per_vs"}) if tube else {}
+        return {name: mean for name, mean in means.items() if mean is not None} | of_tube

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from acqd.storage.acq.writer import RunWriter
-from tests.recordings import SAMPLE, header, record, write_run
+from tests.recordings import SAMPLE, TUBE, header, record, write_run
 
 
 def listed(acqd):
@@ -31,6 +31,15 @@ def test_runs_are_listed_by_time_and_agree_with_info(acqd, tmp_path):
         assert (entry["sample"], entry["method"]) == (SAMPLE.name, "hadamard")
         assert entry["conditions"]["pressure_torr"] == 4
     assert "stopped, 2 lost" in acqd("list").stdout.splitlines()[2]
+
+
+def test_conditions_are_those_that_were_read(acqd, tmp_path):
+    readings = [{"drift_v": 2100, "pressure_torr": torr, "funnel_v": 30} for torr in (3.0, 3.2)]
+    frames = [record(n + 1, facts={"readings": read}) for n, read in enumerate(readings)]
+    write_run(tmp_path / "run.acq", frames)
+    conditions = listed(acqd)["run"]["conditions"]
+    assert conditions["field_v_per_m"] == 2100 / TUBE.length_m
+    assert "drift_v=2100 pressure_torr=3.1 funnel_v=30 temperature_k=300" in acqd("list").stdout
 
 
 def test_a_damaged_file_is_a_row_that_says_so(acqd, run_file, tmp_path):

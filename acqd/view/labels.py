@@ -1,4 +1,4 @@
-"""A scene's peaks, and what the plots make of them: labels and a trace for each strong ion."""
+"""A scene's peaks on its plots: their labels, and a coloured trace for each strong ion."""
 
 from dataclasses import dataclass
 
@@ -6,15 +6,21 @@ import numpy as np
 
 from acqd.analysis.listing import list_peaks
 from acqd.analysis.peaks import Peak
-from acqd.view.scales import Floats, Scale, Span
+from acqd.view.scales import Line, Scale, Span
 from acqd.view.scene import Scene
 
 RAW_COLOUR = "#6b7785"
 DECODED_COLOUR = "#14467a"
+REFERENCE_COLOUR = "#c2185b"
 ION_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5")
 
-_ENVELOPE_MZ = (-0.25, 2.25)
+ENVELOPE_MZ = (-0.25, 2.25)
 """An ion's trace sums this far around its lightest isotope."""
+
+MASS_LABEL_PX = 72.0
+
+_LETTER_PX = (6.2, 13.0)
+"""The width and height of a letter in a label."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,15 @@ class Label:
     text: str
 
 
+@dataclass(frozen=True)
+class Room:
+    """The size of a spectrum's plot in pixels, which decides how many labels fit."""
+
+    along_px: float
+    tallest_px: float
+    """From zero to the top of the tallest peak."""
+
+
 def scene_peaks(scene: Scene) -> list[Peak]:
     return list_peaks(scene.decoded, scene.header, rates=False)
 
@@ -41,13 +56,15 @@ def scene_peaks(scene: Scene) -> list[Peak]:
 def strongest_ions(peaks: list[Peak]) -> list[Ion]:
     """In order of m/z, so that an ion keeps its colour while the same ones are strongest."""
     chosen: list[float] = []
-    below, above = _ENVELOPE_MZ
+    below, above = ENVELOPE_MZ
     for peak in sorted(peaks, key=lambda peak: -peak.area):
+        if len(chosen) == len(ION_COLOURS):
+            break
         if peak.mz is not None and all(abs(peak.mz - mz) > above for mz in chosen):
             chosen.append(peak.mz)
     return [
         Ion(f"{mz:.1f}", (mz + below, mz + above), colour)
-        for mz, colour in zip(sorted(chosen[: len(ION_COLOURS)]), ION_COLOURS, strict=False)
+        for mz, colour in zip(sorted(chosen), ION_COLOURS, strict=False)
     ]
 
 
@@ -57,20 +74,22 @@ def row_position(peak: Peak, scale: Scale) -> float:
     return scale.position(peak.scan or 0.0)
 
 
-def row_labels(peaks: list[Peak], scale: Scale, line: tuple[Floats, Floats]) -> list[Label]:
+def row_labels(peaks: list[Peak], scale: Scale, line: Line, room: Room) -> list[Label]:
     """Drift times, or overtone numbers, for the tallest peaks of a line."""
     texts = {row_position(peak, scale): _row_text(peak, scale) for peak in peaks}
     reach = 0.003 * float(np.ptp(line[0])) if len(line[0]) else 0.0
-    return _spaced(texts, line, share=0.047, reach=(-reach, reach))
+    size_px = _LETTER_PX[0] * max(map(len, texts.values()), default=0) + 5, _LETTER_PX[1]
+    return _spaced(texts, line, (-reach, reach), room, size_px)
 
 
-def mass_labels(peaks: list[Peak], line: tuple[Floats, Floats]) -> list[Label]:
+def mass_labels(peaks: list[Peak], line: Line, room: Room) -> list[Label]:
+    """For a spectrum that runs upwards, so that the labels stand beside its peaks."""
     texts = {
         peak.mz: f"{peak.mz:.2f}" + (f" ({peak.charge}+)" if peak.charge else "")
         for peak in peaks
         if peak.mz is not None
     }
-    return _spaced(texts, line, share=0.035, reach=_ENVELOPE_MZ)
+    return _spaced(texts, line, ENVELOPE_MZ, room, (_LETTER_PX[1] - 2, MASS_LABEL_PX))
 
 
 def _row_text(peak: Peak, scale: Scale) -> str:
@@ -80,13 +99,17 @@ def _row_text(peak: Peak, scale: Scale) -> str:
 
 
 def _spaced(
-    texts: dict[float, str], line: tuple[Floats, Floats], share: float, reach: Span
+    texts: dict[float, str], line: Line, reach: Span, room: Room, size_px: tuple[float, float]
 ) -> list[Label]:
-    """Labels that stand on the line. Of two within `share` of its length, the taller stays."""
+    """The labels that fit, tallest first. Each stands on the line's highest point within `reach`.
+
+    `size_px` is that of one label, along the line and across it.
+    """
     positions, values = line
     if not len(positions):
         return []
-    room = share * (positions[-1] - positions[0])
+    along = size_px[0] / max(room.along_px, 1) * (positions[-1] - positions[0])
+    across = size_px[1] / max(room.tallest_px, 1) * values.max()
 
     def tallest(position: float, around: Span) -> float:
         start, stop = np.searchsorted(positions, np.add(position, around))
@@ -95,12 +118,15 @@ def _spaced(
     labels = [
         Label(position, height, text)
         for position, text in texts.items()
-        if positions[0] <= position <= positions[-1]
-        # One in the shadow of a taller peak would be written across it.
-        and 1.1 * (height := tallest(position, reach)) >= tallest(position, (-room / 2, room / 2))
+        # One at the edge would be cut off, and one beside a taller peak written across it.
+        if positions[0] + along / 2 <= position <= positions[-1] - along / 2
+        and 1.1 * (height := tallest(position, reach)) >= tallest(position, (-along / 2, along / 2))
     ]
     kept: list[Label] = []
     for label in sorted(labels, key=lambda label: -label.height):
-        if all(abs(label.position - other.position) > room for other in kept):
+        if all(
+            abs(label.position - other.position) > along or other.height - label.height > across
+            for other in kept
+        ):
             kept.append(label)
     return kept
