@@ -133,9 +133,6 @@ def test_a_calibration_that_cannot_be_right_is_refused():
         find_peaks(np.array([1, np.nan]), TOF)
 
 
-@pytest.mark.parametrize(("stray", "is_defined"), [(0.0, False), (0.2, False), (3.0, True)])
-def test_a_baseline_of_less_than_one_count_gives_no_snr(stray, is_defined):
-    frame = ion_frame([(432.9, 3, 330, 50_000)], dark_counts=0).tolil()
-    frame[900, frame.sum(axis=0).argmax()] = stray
-    (peak,) = find_peaks(csr_array(frame), TOF)
-    assert (peak.snr is not None) == is_defined
+def test_an_empty_baseline_leaves_shot_noise_as_the_noise():
+    (peak,) = find_peaks(ion_frame([(432.9, 3, 330, 50_000)], dark_counts=0), TOF)
+    assert peak.snr == pytest.approx((50_000 / (2.5 * 2.507)) ** 0.5, rel=0.02)

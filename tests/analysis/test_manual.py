@@ -42,7 +42,8 @@ def test_the_method_tables_can_be_played(page, kind):
         DetectorSpec("adc", 25.0) if kind == "adc" else DetectorSpec("tdc", 100.0, 1000, 100.0)
     )
     for block in code_blocks(page, "toml"):
-        assert parse_method(tomllib.loads(block)["method"]).plan(detector, None).steps
+        if table := tomllib.loads(block).get("method"):
+            assert parse_method(table).plan(detector, None).steps
 
 
 def test_the_refusal_is_worded_as_shown(acqd_cli, tmp_path):

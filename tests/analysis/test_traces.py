@@ -35,10 +35,10 @@ def test_snr_in_a_window_is_height_over_its_standard_deviation():
         find_peaks(trace, VOLTS, noise_window_ms=(30, 40))
 
 
-def test_snr_is_undefined_on_a_baseline_of_zero():
-    (peak,) = find_peaks(np.rint(gaussian(1020, 300, 8, 900)), COUNTS)
-    assert peak.snr is None
-    assert peak.as_dict()["snr"] is None
+def test_an_empty_baseline_leaves_shot_noise_as_the_noise():
+    counts = np.random.default_rng(0).poisson(gaussian(1020, 300, 8, 900))
+    (peak,) = find_peaks(counts, COUNTS)
+    assert peak.snr == pytest.approx(30, rel=0.03)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

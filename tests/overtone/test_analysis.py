@@ -105,9 +105,10 @@ def test_dark_counts_alone_give_no_peaks():
     assert find_overtone_peaks(csr_array(intensities.shape), header) == []
 
 
-def test_a_flat_baseline_gives_no_snr():
+def test_a_flat_baseline_leaves_shot_noise_as_the_noise():
     recording = scan([STABLE], around([1]), {"detector.tof.dark_counts_per_s": 0})
-    assert [peak.snr for peak in find_overtone_peaks(*recording)] == [None]
+    (peak,) = find_overtone_peaks(*recording)
+    assert peak.snr == pytest.approx(peak.height**0.5)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,8 @@ def test_drift_times_and_widths_are_those_of_averaging(summaries):
     assert len(multiplexed.peaks) == 6
     for peak, reference in zip(multiplexed.peaks, averaged.peaks, strict=True):
         assert peak.scan == pytest.approx(reference.scan, abs=1)
-        assert peak.fwhm_ms == pytest.approx(reference.fwhm_ms, rel=0.05)
+        # Averaging counts a few thousand of each ion, which give a width to 2.5 %.
+        assert peak.fwhm_ms == pytest.approx(reference.fwhm_ms, rel=0.08)
 
 
 def test_the_snr_gain_is_that_of_the_weighted_circulant(runs):

@@ -1,28 +1,27 @@
 """The peaks of an overtone scan: overtone numbers, cross sections and conversion rates."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
 from acqd.analysis import mobility
 from acqd.analysis.overtone.assign import assign_overtones, find_fundamentals
 from acqd.analysis.overtone.model import Geometry
 from acqd.analysis.overtone.rates import Conformer, Kinetics, fit_kinetics
 from acqd.analysis.overtone.scan import Resonance, Scan
-from acqd.analysis.peaks.isotopes import Envelope, find_lines, gather_isotopes, line_sigma
+from acqd.analysis.peaks.ions import find_ions
 from acqd.analysis.peaks.peak import DEFAULT_THRESHOLD, Peak, check_threshold, signal_to_noise
 from acqd.errors import InputError
 from acqd.frame import Intensities
-from acqd.header import Axes, Header
+from acqd.header import Header
 
 __all__ = ["Conformer", "Kinetics", "find_overtone_peaks", "fit_conversion_rates"]
 
-_FEWEST_COUNTS = 20.0
-_MOST_LINES = 2000
 _MZ_TOLERANCE = 1.0
 _FEWEST_OVERTONES_FOR_A_RATE = 3
 _WORST_MISFIT = 10.0
@@ -110,7 +109,8 @@ class _Ion:
                 frequency_hz=resonance.frequency_hz,
                 area=resonance.area - level * resonance.points,
                 height=height,
-                snr=signal_to_noise(height, noise),
+                area_sd=math.sqrt(max(resonance.area, 1.0)),
+                snr=signal_to_noise(height, math.sqrt(noise**2 + max(height, 0.0))),
             )
             if resonance.is_resolved:
                 sharpness = resonance.resolving_power
@@ -154,16 +154,18 @@ def _find_ions(
     frame: csc_array[Any] = csc_array(intensities, dtype=np.float64)
     if not np.all((frame.data >= 0) & np.isfinite(frame.data)):
         raise InputError("an overtone scan holds counts, and this one has values that are not")
-    calibrated = axes.bin_ns is not None and axes.mz_slope_per_us is not None
+    spectrum = csr_array(frame.sum(axis=0)[np.newaxis])
     ions = []
-    for envelope in _envelopes(frame, axes, threshold):
-        scan = Scan.of_rows(np.array(axes.frequency_hz), frame[:, envelope.bins].sum(axis=1))
+    for found in find_ions(spectrum, axes, threshold / 10, ion_intensity=1.0):
+        scan = Scan.of_rows(np.array(axes.frequency_hz), frame[:, found.bins].sum(axis=1))
         if resonances := scan.resonances():
-            lightest = envelope.lines[0].centre
+            mz, mz_sd = found.mz(axes)
             identity = Peak(
-                bin=lightest,
-                mz=float(axes.mz(lightest)) if calibrated else None,
-                charge=envelope.charge,
+                bin=found.bin,
+                mz=mz,
+                mz_sd=mz_sd,
+                charge=found.charge,
+                polarity=header.sample.polarity,
                 area=0.0,
                 resolving_power=None,
                 snr=None,
@@ -172,20 +174,3 @@ def _find_ions(
             overtones = assign_overtones(resonances, scan, geometry, spread)
             ions.append(_Ion(header, geometry, identity, scan, resonances, overtones))
     return ions
-
-
-def _envelopes(frame: "csc_array[Any]", axes: Axes, threshold: float) -> Iterator[Envelope]:
-    """The isotope envelopes of the whole scan's mass spectrum, strongest first."""
-    spectrum = np.asarray(frame.sum(axis=0))
-    dark_per_bin = np.minimum(spectrum, np.quantile(spectrum, 0.95)).mean()
-    lines = [
-        line
-        for line in find_lines(spectrum, line_sigma(spectrum))
-        if line.area > (dark := dark_per_bin * (line.stop - line.start)) + 4 * np.sqrt(dark)
-    ]
-    lines = sorted(lines, key=lambda line: -line.area)[:_MOST_LINES]
-    least = max(_FEWEST_COUNTS, threshold * lines[0].area / 10) if lines else 0.0
-    while lines and lines[0].area >= least:
-        envelope = gather_isotopes(lines[0], lines, axes)
-        lines = [line for line in lines if line not in envelope.lines]
-        yield envelope

@@ -11,9 +11,9 @@ from functools import lru_cache
 import numpy as np
 from scipy import optimize
 
+from acqd.analysis.baseline import Trace
 from acqd.analysis.overtone.model import Geometry, Species, transmission
 from acqd.analysis.overtone.scan import Scan
-from acqd.analysis.peaks.detection import Trace
 
 _FLICKER = 0.03
 """The error of a strong point, as a share of it: no source is steady, and no tube ideal."""

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, optimize, signal
 
+from acqd.analysis.baseline import Trace
 from acqd.analysis.mobility import FWHM_PER_SIGMA
-from acqd.analysis.peaks.detection import Trace
 
 _HOLE_STEPS = 3.0
 _DETECTION_SIGMAS = 4.5

@@ -1,167 +1,171 @@
-"""Where a trace has peaks, and roughly how large they are. `profile` then fits them."""
+"""Where a trace with its baseline at zero has peaks. `profile` then measures them.
+
+The trace is smoothed at several scales, from fine to coarse. A maximum is a peak if it stands
+clear of the baseline's noise at that scale, and of the valley that parts it from a taller one. The
+noise is measured, not assumed white, so ripple counts as noise. A shoulder is a peak if the trace
+bends upward between it and its neighbours, which a single peak never does, however skewed or flat.
+"""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage, signal
 
-from acqd.analysis.baseline import robust_sigma
+from acqd.analysis.baseline import Trace, robust_sigma
 from acqd.analysis.mobility import FWHM_PER_SIGMA
 
-Trace: TypeAlias = NDArray[np.float64]
-
+_SCALES = (0.06, 0.2, 0.5, 1.0, 3.0, 9.0)
+"""Smoothing widths, in units of the dominant peak's."""
 _DETECTION_SIGMAS = 5.0
-_SPLIT_SIGMAS = 3.5
+_BEND_SIGMAS = 4.0
+_LEAST_BEND = 0.02
+"""Of the neighbour's curvature. Real peak shapes have fainter wiggles than this."""
+_FEWEST_IONS = 10.0
 _MOST_PEAKS = 500
-_FEWEST_COUNTS = 10.0
 
 
-@dataclass(frozen=True)
-class ProfilePeak:
-    """Positions and widths are in rows."""
+class Apex(NamedTuple):
+    """A first estimate of a peak, in rows."""
 
-    centre: float
+    row: int
     sigma: float
     height: float
-    area: float
-
-    @property
-    def fwhm(self) -> float:
-        return FWHM_PER_SIGMA * self.sigma
-
-    def rows(self, sigmas: float, length: int) -> NDArray[np.int64]:
-        """The rows within `sigmas` of the centre, wrapping round a period of `length`."""
-        reach = max(sigmas * self.sigma, 0.5)
-        first, last = math.ceil(self.centre - reach), math.floor(self.centre + reach)
-        return np.arange(first, min(last + 1, first + length)) % length
-
-    def shifted(self, rows: int, length: int) -> Self:
-        return replace(self, centre=(self.centre + rows + 0.5) % length - 0.5)
 
 
-def detect_peaks(
-    trace: Trace, *, counted: bool, threshold: float = 0.01
-) -> tuple[list[ProfilePeak], int]:
-    """The peaks of one period whose baseline is at zero, and the quiet row at which it was cut.
-
-    They are in order from that row. A peak must stand clear of the noise and reach `threshold`
-    times the tallest. `counted` adds shot noise to what is measured.
-    """
-    if len(trace) < 4 or trace.max() <= 0:
-        return [], 0
-    sigma = dominant_sigma(trace)
-    cut = int(ndimage.uniform_filter1d(np.abs(trace), round(16 * sigma), mode="wrap").argmin())
-    guesses = _Smoothed(np.roll(trace, -cut), sigma, counted).guesses(threshold)
-    return [guess.shifted(cut, len(trace)) for guess in guesses], cut
-
-
-def dominant_sigma(trace: Trace) -> float:
-    """The width of the strongest peak, from the Gaussian that matches it best."""
-    sigma, best_sigma, best = 0.5, 0.5, 0.0
-    while sigma < min(len(trace) / 8, 2000):
-        kernel = _gaussian_kernel(sigma)
-        response = float(signal.convolve(trace, kernel / np.linalg.norm(kernel), "same").max())
-        # A still wider one may match better again, by spanning several peaks.
-        if response < 0.9 * best:
-            break
-        if response > best:
-            best_sigma, best = sigma, response
-        sigma *= math.sqrt(2)
-    return best_sigma
-
-
-def _gaussian_kernel(sigma: float) -> Trace:
-    kernel = signal.windows.gaussian(2 * math.ceil(4 * sigma) + 1, sigma)
+def gaussian_kernel(sigma: float) -> Trace:
+    reach = math.ceil(4 * sigma)
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return np.asarray(kernel / kernel.sum())
 
 
-class _Smoothed:
-    """A lightly smoothed trace and its curvature, each with its noise."""
+def smoothed(trace: Trace, kernel: Trace) -> Trace:
+    """The convolution, with the trace reflected at its ends."""
+    if len(kernel) < 100:
+        return ndimage.convolve1d(trace, kernel, mode="reflect")
+    return np.asarray(
+        signal.fftconvolve(np.pad(trace, len(kernel) // 2, "symmetric"), kernel, "valid")
+    )
 
-    def __init__(self, trace: Trace, sigma: float, counted: bool) -> None:
-        self.sigma, self.counted = sigma, counted
-        kernel = _gaussian_kernel(max(0.4 * sigma, 0.3))
-        bend_kernel = np.convolve(kernel, [-1.0, 2.0, -1.0])
-        self.level = np.asarray(signal.convolve(trace, kernel, "same"))
-        self.bend = np.asarray(signal.convolve(trace, bend_kernel, "same"))
-        """Positive at a top, negative in a valley."""
-        signal_level = np.maximum(self.level, 0.0)
-        self.floor = robust_sigma(self.level)
-        matched = _gaussian_kernel(sigma)
-        self.counts = signal.convolve(trace, matched / (matched @ matched), "same")
-        """The area of a peak of the usual width, if one were centred here."""
-        variance = max(self._variance_per_unit(trace), float(counted)) * signal_level
-        self.level_noise = np.sqrt(self.floor**2 + variance * (kernel @ kernel))
-        self.bend_noise = np.sqrt(
-            robust_sigma(self.bend) ** 2 + variance * (bend_kernel @ bend_kernel)
+
+def find_apexes(
+    trace: Trace,
+    sigma: float,
+    ion_intensity: float,
+    *,
+    background: float = 0.0,
+    least_height: float = 0.0,
+    scales: Iterable[float] = _SCALES,
+) -> list[Apex]:
+    """In order of row. `sigma` is the dominant peak's width.
+
+    A value's shot noise has a variance of `ion_intensity` times the value and `background`.
+    """
+    apexes: list[Apex] = []
+    levels: list[_Level] = []
+    for smoothing in sorted({max(scale * sigma, 0.3) for scale in scales}):
+        if levels and smoothing > len(trace) / 16:
+            break
+        white_noise = levels[0].white_noise if levels else 0.0
+        levels.append(_Level(trace, smoothing, ion_intensity, background, white_noise))
+        apexes += levels[-1].tops(apexes, least_height, sigma)
+    for level in levels:
+        if level.smoothing <= max(sigma, 0.3):
+            apexes += level.shoulders(apexes, least_height, sigma)
+    return sorted(sorted(apexes, key=lambda apex: -apex.height)[:_MOST_PEAKS])
+
+
+def _ghost_height(values: Trace) -> float:
+    """Ripple and a linear decoder's ghosts go down as far as they go up, so the dips bound them.
+
+    Up to three lone dips say nothing of the kind: interference makes those.
+    """
+    starts = np.flatnonzero(np.diff(values < 0, prepend=False) & (values < 0))
+    if len(starts) < 4:
+        return 0.0
+    deepest = -np.sort(np.minimum.reduceat(values, starts))
+    return float(min(1.5 * deepest[0], 3 * deepest[3]))
+
+
+class _Level:
+    """The trace smoothed at one scale, with its noise."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        smoothing: float,
+        ion_intensity: float,
+        background: float,
+        white_noise: float,
+    ) -> None:
+        self.smoothing, self._ion_intensity = smoothing, ion_intensity
+        self._kernel = gaussian_kernel(smoothing)
+        self._values = smoothed(trace, self._kernel)
+        gain = float(np.linalg.norm(self._kernel))
+        # Peaks point up, so whatever dips below the baseline is noise.
+        self._floor = max(
+            robust_sigma(self._values[self._values <= 0]),
+            gain * white_noise,
+            gain * math.sqrt(ion_intensity * background),
+            1e-9 * self._values.max(),
         )
+        self.white_noise = self._floor / gain
+        self._least_height = max(_DETECTION_SIGMAS * self._floor, _ghost_height(self._values))
+        self._shot_variance = ion_intensity * np.maximum(self._values, 0.0)
+        self._noise = np.sqrt(self._floor**2 + self._shot_variance * gain**2)
 
-    def _variance_per_unit(self, trace: Trace) -> float:
-        """How rough the tall peaks are. Decoders and analogue detectors add to shot noise."""
-        tall = self.level >= 0.1 * self.level.max()
-        # An eighth difference passes white noise, and next to nothing of a well-sampled peak.
-        roughness = np.diff(np.pad(trace, 4), 8)[tall] ** 2 / math.comb(16, 8)
-        return float(roughness.sum() / self.level[tall].sum()) if self.level.max() > 0 else 0.0
-
-    def guesses(self, threshold: float) -> list[ProfilePeak]:
-        least = max(
-            _DETECTION_SIGMAS * self.floor,
-            self._ghost_height(),
-            max(threshold, 1e-9) * self.level.max(),
-        )
-        tall = (self.level >= least) & (self.counts >= _FEWEST_COUNTS if self.counted else True)
-        apexes = self._tops(tall, least)
-        for shoulder in self._shoulders(tall):
-            if len(apexes) < _MOST_PEAKS and self._stands_apart(shoulder, apexes):
-                apexes.append(shoulder)
-        return [self._guess(apex) for apex in sorted(apexes)]
-
-    def _ghost_height(self) -> float:
-        """A linear decoder's ghosts go down as far and as often as up, so the dips bound them.
-
-        In volts, a few lone dips say nothing of the kind: a switching gate makes those.
-        """
-        depth = np.maximum(-self.level, 0.0)
-        lobes, count = ndimage.label(depth > 0)
-        deepest = np.sort(ndimage.maximum(depth, lobes, np.arange(1, count + 1)))[::-1]
-        if self.counted and len(deepest):
-            return float(np.clip(self.level.max(), deepest[0], 1.5 * deepest[0]))
-        return float(min(1.5 * deepest[0], 3 * deepest[3])) if len(deepest) > 3 else 0.0
-
-    def _tops(self, tall: NDArray[np.bool_], least: float) -> list[int]:
+    def tops(self, known: list[Apex], least_height: float, sigma: float) -> list[Apex]:
+        """The clear maxima that have no known peak under them."""
         # Equal maxima would each count as the highest, so a faint slope breaks ties.
-        tilted = np.pad(self.level * np.linspace(1, 1 + 1e-9, len(self.level)), 1)
-        tops, found = signal.find_peaks(tilted, height=least, prominence=least / 2)
-        tops, prominences = tops - 1, found["prominences"]
-        clear = prominences >= _SPLIT_SIGMAS * math.sqrt(2) * self.level_noise[tops]
-        # A peak one or two rows wide looks like roughness, but a deep valley is never in doubt.
-        clear |= prominences >= 0.75 * self.level[tops]
-        return self._tallest(tops[clear & tall[tops]])
+        values = self._values * np.linspace(1, 1 + 1e-9, len(self._values))
+        least = max(self._least_height, least_height)
+        rows, found = signal.find_peaks(values, height=least, prominence=least / 2, width=0)
+        # Noise hides the width of a weak peak at a fine scale, so that is left to a coarser one.
+        least_sigmas = 3 if self.smoothing >= sigma / 2 else 8
+        apexes = []
+        for i, row in enumerate(rows.tolist()):
+            left, right = found["left_ips"][i], found["right_ips"][i]
+            valley = max(found["left_bases"][i], found["right_bases"][i], key=values.__getitem__)
+            # The farther off the valley, the more chances noise had to make it.
+            chances = 1 + min(abs(valley - row), 4 * (right - left)) / (4 * self.smoothing + 1)
+            needed = (2.7 + 0.8 * math.sqrt(math.log(chances))) * math.hypot(
+                self._noise[row], self._noise[valley]
+            )
+            # The shorter side, since the other may run on into a tail or a neighbour.
+            side = min(row - left, right - row)
+            width = min(right - left, 2.5 * side) / FWHM_PER_SIGMA
+            area = values[row] * max(width, 0.4) * math.sqrt(math.tau)
+            if (
+                found["prominences"][i] >= min(needed, 0.9 * values[row])
+                and area >= _FEWEST_IONS * self._ion_intensity
+                and values[row] >= least_sigmas * self._noise[row]
+                and not any(left - 1 < apex.row < right + 1 for apex in known)
+            ):
+                own = math.sqrt(max(width**2 - self.smoothing**2, width**2 / 4, 0.25))
+                apexes.append(Apex(row, max(own, min(sigma, width) / 2), float(values[row])))
+        return apexes
 
-    def _shoulders(self, tall: NDArray[np.bool_]) -> list[int]:
-        bends, _ = signal.find_peaks(self.bend, height=_SPLIT_SIGMAS * self.bend_noise)
-        return self._tallest(bends[tall[bends]])
-
-    def _tallest(self, rows: NDArray[np.intp]) -> list[int]:
-        return [int(row) for row in rows[np.argsort(-self.level[rows])][:_MOST_PEAKS]]
-
-    def _stands_apart(self, row: int, apexes: list[int]) -> bool:
-        """One peak, however skewed or flat, never bends upward between two downward bends."""
-        below = max((apex for apex in apexes if apex <= row), default=None)
-        above = min((apex for apex in apexes if apex > row), default=None)
-        between = [
-            slice(min(row, apex), max(row, apex) + 1) for apex in (below, above) if apex is not None
-        ]
-        return bool(between) and all(
-            (self.bend[rows] < -_SPLIT_SIGMAS * self.bend_noise[rows]).any() for rows in between
+    def shoulders(self, known: list[Apex], least_height: float, sigma: float) -> list[Apex]:
+        """The clear downward bends that an upward bend parts from the peaks on either side."""
+        if not known:
+            return []
+        second_difference = [-1.0, 2.0, -1.0]
+        bend = ndimage.convolve1d(self._values, second_difference)
+        gain = float(np.linalg.norm(np.convolve(self._kernel, second_difference)))
+        quiet = np.abs(self._values) <= 3 * self._floor
+        noise = _BEND_SIGMAS * np.sqrt(
+            robust_sigma(bend[quiet]) ** 2 + self._shot_variance * gain**2
         )
-
-    def _guess(self, apex: int) -> ProfilePeak:
-        low = self.level < self.level[apex] / 2
-        sides = [int(side.argmax()) for side in (low[apex:], low[apex::-1]) if side.any()]
-        sigma = (2 * min(sides) - 1) / FWHM_PER_SIGMA if sides else self.sigma
-        sigma, height = max(sigma, 0.5), float(self.level[apex])
-        return ProfilePeak(apex, sigma, height, height * sigma * math.sqrt(math.tau))
+        rows, _ = signal.find_peaks(bend, height=noise)
+        rows = rows[self._values[rows] >= max(self._least_height, least_height)]
+        upward = np.cumsum(bend < -noise)
+        taken, apexes = [apex.row for apex in known], []
+        for row in rows[np.argsort(-bend[rows])][:_MOST_PEAKS].tolist():
+            nearest = min(taken, key=lambda other: abs(other - row))
+            parted = all(upward[row] != upward[other] for other in taken)
+            if parted and bend[row] >= _LEAST_BEND * bend[nearest]:
+                taken.append(row)
+                width = min(sigma, abs(nearest - row) / 2)
+                apexes.append(Apex(row, max(width, 0.5), float(self._values[row]) / 2))
+        return apexes

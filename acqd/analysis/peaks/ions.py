@@ -1,142 +1,197 @@
-"""The ions of a sparse frame: isotope envelopes, each with the peaks of its profile."""
+"""The ions of a sparse frame: spots, gathered into isotope envelopes and then measured."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy import ndimage
 from scipy.sparse import csc_array
 
-from acqd.analysis.peaks.detection import ProfilePeak, Trace, detect_peaks
-from acqd.analysis.peaks.isotopes import Envelope, Line, find_lines, gather_isotopes, line_sigma
-from acqd.analysis.peaks.profile import fit_profile
+from acqd.analysis.baseline import Trace
+from acqd.analysis.mobility import FWHM_PER_SIGMA
+from acqd.analysis.peaks.detection import find_apexes
+from acqd.analysis.peaks.isotopes import Envelope, gather_envelopes
+from acqd.analysis.peaks.mixture import Lines, Mixture
+from acqd.analysis.peaks.points import Indexes, Points, Scales, measure_scales, ranges, span
+from acqd.analysis.peaks.profile import Noise, fit_profile
+from acqd.analysis.peaks.readout import Ion, Readout
+from acqd.analysis.peaks.spots import Spots, find_spots, row_quantile
 from acqd.frame import Intensities
 from acqd.header import Axes
 
-_FEWEST_COUNTS = 20.0
-_MOST_LINES = 5000
-_ENVELOPE_REACH_MZ = 8.0
-_GHOST_SHARE = 0.02
-"""On a strong ion's own lines or skirts, anything below this share of it is taken as its echo."""
+_FEWEST_IONS = 15.0
+_LEAST_AREA_SIGMAS = 3.5
+_FEWEST_IONS_FOR_A_SHOULDER = 400.0
+_BACKGROUND_WINDOWS = np.array([-33, -25, -17, -9, 9, 17, 25, 33])
+"""Their middles, in line widths (sigma) beyond an envelope's ends."""
+_RESIDUE_SHARES = (0.01, 0.04)
+"""The least and the most of an ion that is taken for residue elsewhere on its own lines."""
+_WIDE = 3.0
+"""Times a typical line."""
 
 
-@dataclass(frozen=True, eq=False)
-class Ion:
-    envelope: Envelope
-    profile: Trace
-    """The sum of the envelope's bins in each row, less its baseline."""
-    peaks: tuple[ProfilePeak, ...]
-    """Those of the profile's peaks that have this envelope: conformers, or overtones."""
-    noise: float
-    """The standard deviation of the profile away from all its peaks."""
+def find_ions(
+    frame: "Intensities | csc_array[Any]",
+    axes: Axes,
+    threshold: float,
+    *,
+    ion_intensity: float | None = None,
+    clipped: "Intensities | None" = None,
+) -> list[Ion]:
+    """Strongest first, down to `threshold` times the largest recorded area."""
+    points, cut = _cut_at_a_quiet_scan(csc_array(frame, dtype=np.float64, copy=True))
+    if not len(points.value) or points.value.max() <= 0:
+        return []
+    scales = measure_scales(points, ion_intensity)
+    spots = find_spots(points, scales)
+    envelopes = gather_envelopes(spots, axes, threshold)
+    if points.scans > 1:  # what fills half the period has no drift time: it is a noisy bin
+        widest = points.scans / 2 / FWHM_PER_SIGMA
+        envelopes = [e for e in envelopes if spots.sigma_scans[e.seed] < max(widest, 1.0)]
+    if not envelopes:
+        return []
+
+    mixture = Mixture(
+        points, _first_lines(points, envelopes, spots, scales), scales.ion_intensity, rounds=2
+    )
+    lines, envelopes = _split_shoulders(mixture, envelopes, scales, threshold)
+    lines, envelopes = _without_duplicates(lines, envelopes)
+    mixture = Mixture(points, lines, scales.ion_intensity, rounds=4)
+    reader = Readout(points, mixture, axes, scales, clipped, cut)
+    return [
+        replace(ion, peak=ion.peak.shifted(cut, points.scans))
+        for index, first, stop in _listed(mixture, scales, threshold)
+        if (ion := reader.ion(first, stop, envelopes[index])).peak.area > 0
+    ]
 
 
-def find_ions(frame: Intensities, axes: Axes, threshold: float) -> list[Ion]:
-    """Strongest first, down to `threshold` times the area of the strongest peak."""
-    search = _Search(csc_array(frame, dtype=np.float64), axes, threshold)
-    lines = sorted(find_lines(search.spectrum, search.line_sigma), key=lambda line: -line.area)
-    for line in lines[:_MOST_LINES]:
-        # An envelope's tallest line holds a fifth of it, up to the mass of a small protein.
-        if line.area < max(_FEWEST_COUNTS / 2, search.least_area / 5):
-            break
-        search.explore(line)
-    return search.ions_above_threshold()
+def _cut_at_a_quiet_scan(frame: "csc_array[Any]") -> tuple[Points, int]:
+    """The period turned round so that no peak lies across its ends, and its new first scan."""
+    scans = frame.shape[0]
+    profile = np.bincount(frame.indices, np.abs(frame.data), scans)
+    level = ndimage.uniform_filter1d(profile, max(scans // 20, 1), mode="wrap")
+    cut = int(level.argmin()) if min(profile[0], profile[-1]) > 1.5 * level.min() else 0
+    if cut:
+        frame = csc_array((frame.data, (frame.indices - cut) % scans, frame.indptr), frame.shape)
+    return Points(frame), cut
 
 
-class _Search:
-    """Takes the strongest unexplained peak, gathers the isotopes beside it, and repeats."""
+def _first_lines(points: Points, envelopes: list[Envelope], spots: Spots, scales: Scales) -> Lines:
+    ion = np.repeat(np.arange(len(envelopes)), [len(envelope.bins) for envelope in envelopes])
+    seeds = np.array([envelope.seed for envelope in envelopes])
+    ends = np.array([envelope.bins[[0, -1]] for envelope in envelopes])
+    seed = seeds[ion]
+    return Lines(
+        ion,
+        spots.scan[seed],
+        spots.sigma_scans[seed],
+        np.concatenate([envelope.bins for envelope in envelopes]),
+        spots.sigma_bins[seed],
+        np.concatenate([envelope.ions for envelope in envelopes]) * scales.ion_intensity,
+        _background(points, spots, seeds, ends)[ion],
+    )
 
-    def __init__(self, frame: "csc_array[Any]", axes: Axes, threshold: float) -> None:
-        self._frame, self._axes, self._threshold = frame, axes, threshold
-        self._rows = frame.shape[0]
-        self._ions: list[Ion] = []
-        self.spectrum = np.asarray(frame.sum(axis=0))
-        self.least_area = _FEWEST_COUNTS
-        self.line_sigma = line_sigma(self.spectrum)
 
-    def explore(self, line: Line) -> None:
-        profile = self._profile(np.arange(line.start, line.stop))
-        seeds, _ = detect_peaks(profile, counted=True)
-        for seed in sorted(seeds, key=lambda peak: -peak.area):
-            if seed.area >= self.least_area / 5 and not self._explained(line, seed):
-                self._gather(line, seed)
+def _background(points: Points, spots: Spots, seeds: Indexes, ends: Trace) -> Trace:
+    """The intensity in one cell beside each envelope, which lies between the bins of `ends`."""
+    sigma = np.repeat(spots.sigma_bins[seeds], len(_BACKGROUND_WINDOWS))
+    centres = ends[:, (_BACKGROUND_WINDOWS > 0).astype(np.intp)].ravel()
+    bins = span(centres + sigma * np.tile(_BACKGROUND_WINDOWS, len(seeds)), 4 * sigma, points.bins)
+    scans = span(spots.scan[seeds], 4 * spots.sigma_scans[seeds], points.scans)
+    scans = np.repeat(scans, len(_BACKGROUND_WINDOWS), axis=1)
+    window, point = points.within(scans, bins)
+    cells = (np.diff(scans, axis=0) * np.diff(bins, axis=0))[0]
+    density = np.bincount(window, points.value[point], len(cells)) / np.where(cells, cells, np.nan)
+    # Below the median, since some windows hold other ions.
+    return row_quantile(density.reshape(len(seeds), -1), 0.45)
 
-    def ions_above_threshold(self) -> list[Ion]:
-        return [
-            Ion(ion.envelope, ion.profile, peaks, ion.noise)
-            for ion in self._ions
-            if (peaks := tuple(peak for peak in ion.peaks if peak.area >= self.least_area))
-        ]
 
-    def _gather(self, line: Line, seed: ProfilePeak) -> None:
-        start, stop = self._neighbourhood(line.centre, _ENVELOPE_REACH_MZ)
-        start, stop = min(start, line.start), max(stop, line.stop)
-        lines = find_lines(self._spectrum_at(seed, start, stop), self.line_sigma, start)
-        within = [other for other in lines if line.start <= other.centre < line.stop]
-        if not within:
-            return
-        line = max(within, key=lambda other: other.area)
-        unclaimed = [other for other in lines if other is line or not self._explained(other, seed)]
-        envelope = gather_isotopes(line, unclaimed, self._axes)
-        profile = self._profile(envelope.bins)
-        everything, noise = fit_profile(profile, counted=True)
-        pattern = self._pattern(envelope, seed)
-        # A decoder may misplace the thin tail of a peak, which is about as large as its shot noise.
-        largest = max((peak.area for peak in everything), default=1.0)
-        least_area = largest * np.clip(2 / np.sqrt(largest), 0.01, 0.05)
-        peaks = tuple(
-            peak
-            for peak in everything
-            if peak.area >= least_area
-            and self._pattern(envelope, peak) @ pattern > 0.95
-            and not any(self._explained(other, peak) for other in self._main_lines(envelope))
-        )
-        if peaks:
-            self._ions.append(Ion(envelope, profile, peaks, noise))
-            strongest = max(peak.area for peak in peaks)
-            self.least_area = max(self.least_area, self._threshold * strongest)
+def _extents(lines: Lines) -> Indexes:
+    """The first line of each ion, and then the number of lines."""
+    return np.searchsorted(lines.ion, np.arange(lines.ion[-1] + 2))
 
-    def _explained(self, line: Line, peak: ProfilePeak) -> bool:
-        """Whether an ion already found accounts for this peak on this line."""
-        near_start, near_stop = self._neighbourhood(line.centre, 1.1)
-        for ion in self._ions:
-            lines = ion.envelope.lines
-            if lines[0].start >= near_stop or lines[-1].stop <= near_start:
-                continue
-            shared = any(other.start <= line.centre < other.stop for other in lines)
-            for known in ion.peaks:
-                gap = abs(known.centre - peak.centre)
-                together = min(gap, self._rows - gap) <= max(known.fwhm, peak.fwhm) * 0.75
-                faint = peak.area < _GHOST_SHARE * known.area
-                if shared + together + faint >= 2:
-                    return True
-        return False
 
-    @staticmethod
-    def _main_lines(envelope: Envelope) -> list[Line]:
-        tallest = max(line.area for line in envelope.lines)
-        return [line for line in envelope.lines if line.area >= tallest / 2]
+def _split_shoulders(
+    mixture: Mixture, envelopes: list[Envelope], scales: Scales, threshold: float
+) -> tuple[Lines, list[Envelope]]:
+    """Two conformers with no valley between them are one spot. Their summed isotopes part them."""
+    lines, intensity = mixture.lines, scales.ion_intensity
+    areas = np.bincount(lines.ion, lines.area)
+    least = max(_FEWEST_IONS_FOR_A_SHOULDER * intensity, threshold * areas.max())
+    parts: list[tuple[int, int, int, float, float, float]] = []
+    for index, (first, stop) in enumerate(pairwise(_extents(lines).tolist())):
+        scan, sigma = lines.scan[first], lines.sigma_scans[first]
+        found = []
+        if areas[index] >= least and sigma >= 1:
+            table, low, _ = mixture.patch(first, stop)
+            profile = table.sum(axis=1) - lines.background[first] * table.shape[1]
+            variance = mixture.row_variance[first:stop].sum()
+            apexes = find_apexes(
+                profile,
+                sigma,
+                intensity,
+                background=variance / intensity,
+                least_height=0.05 * profile.max(),
+                scales=(0.25,),
+            )
+            if len(apexes) > 1:
+                found = fit_profile(profile, apexes, Noise(np.array([variance]), intensity))
+        parts += [
+            (index, first, stop, low + peak.centre, peak.sigma, peak.area / areas[index])
+            for peak in found
+        ] or [(index, first, stop, scan, sigma, 1.0)]
+    indexes, firsts, stops, scans, sigmas, shares = map(np.array, zip(*parts, strict=True))
+    ion, chosen = ranges(firsts, stops)
+    split = replace(lines.take(chosen), ion=ion, scan=scans[ion], sigma_scans=sigmas[ion])
+    split.area *= shares[ion]
+    return split, [envelopes[index] for index in indexes]
 
-    def _profile(self, bins: NDArray[np.int64]) -> Trace:
-        profile = np.asarray(self._frame[:, bins].sum(axis=1))
-        return np.asarray(profile - np.median(profile))
 
-    def _spectrum_at(self, peak: ProfilePeak, start: int, stop: int) -> Trace:
-        selected = np.zeros(self._rows)
-        selected[peak.rows(2.0, self._rows)] = 1.0
-        return np.asarray(selected @ self._frame[:, start:stop])
+def _without_duplicates(lines: Lines, envelopes: list[Envelope]) -> tuple[Lines, list[Envelope]]:
+    """An ion is found twice where some of its lines part two conformers and others do not."""
+    order = np.argsort(lines.bin)
+    limits = np.searchsorted(
+        lines.bin[order], [lines.bin - lines.sigma_bins, lines.bin + lines.sigma_bins]
+    )
+    line, near = ranges(*limits)
+    other, areas = order[near], np.bincount(lines.ion, lines.area)
+    spacings = np.array([envelope.spacing for envelope in envelopes])[lines.ion]
+    same = (
+        (np.abs(lines.scan[line] - lines.scan[other]) < 0.8 * lines.sigma_scans[other])
+        & (areas[lines.ion[line]] < areas[lines.ion[other]])
+        & ((spacings[line] == spacings[other]) | (spacings[line] == 0))
+    )
+    twice = np.bincount(line[same], minlength=len(lines.ion)) > 0
+    kept = np.bincount(lines.ion, lines.area * twice) <= 0.9 * np.abs(areas)
+    rest = lines.take(np.flatnonzero(kept[lines.ion]))
+    rest.ion = np.cumsum(kept)[rest.ion] - 1
+    return rest, [envelopes[index] for index in np.flatnonzero(kept)]
 
-    def _pattern(self, envelope: Envelope, peak: ProfilePeak) -> Trace:
-        """The intensities on and between an envelope's lines at one peak, as a unit vector."""
-        lighter, _ = self._neighbourhood(envelope.lines[0].centre, 0.6)
-        edges = np.union1d([(line.start, line.stop) for line in envelope.lines], [lighter])
-        spectrum = self._spectrum_at(peak, edges[0], edges[-1])
-        areas = np.add.reduceat(spectrum, edges[:-1] - edges[0])
-        return np.asarray(areas / (np.linalg.norm(areas) or 1.0))
 
-    def _neighbourhood(self, centre: float, reach_mz: float) -> tuple[int, int]:
-        reach = 10 * self.line_sigma
-        if self._axes.mz_slope_per_us is not None and self._axes.bin_ns is not None:
-            mz_per_bin = float(np.diff(self._axes.mz([centre, centre + 1]))[0])
-            reach = max(reach, reach_mz / mz_per_bin) if mz_per_bin > 0 else reach
-        return max(int(centre - reach), 0), min(int(centre + reach) + 1, len(self.spectrum))
+def _listed(mixture: Mixture, scales: Scales, threshold: float) -> list[tuple[int, int, int]]:
+    """The ions that are clear, large enough and no echo of a larger one, each with its lines."""
+    lines, extents = mixture.lines, _extents(mixture.lines)
+    areas, variances = (np.bincount(lines.ion, v) for v in (lines.area, mixture.area_variance))
+    listed = areas >= max(_FEWEST_IONS * scales.ion_intensity, threshold * areas.max())
+    listed &= areas >= _LEAST_AREA_SIGMAS * np.sqrt(variances)
+
+    # A decoder may misplace the thin tail of a peak, which is about as large as its shot noise.
+    line, bins = ranges(*mixture.bins)
+    own_area = np.maximum(areas[lines.ion], scales.ion_intensity)
+    share = np.clip(2 * np.sqrt(scales.ion_intensity / own_area), *_RESIDUE_SHARES)
+    residue = np.zeros(mixture.bins.max() + 1)
+    np.maximum.at(residue, bins, np.minimum(share * own_area, 5 * lines.area)[line])
+    is_residue = (
+        own_area < residue[np.clip(np.rint(lines.bin).astype(np.intp), 0, len(residue) - 1)]
+    )
+    listed &= np.bincount(lines.ion, lines.area * is_residue) < 0.5 * areas
+
+    # A patch of chemical noise is wider than a line, and little denser than what lies beside it.
+    cells = (np.diff(mixture.scans, axis=0) * np.diff(mixture.bins, axis=0))[0]
+    is_wide = (lines.sigma_bins > _WIDE * scales.sigma_bins) & (
+        lines.area < 2 * lines.background * cells
+    )
+    listed &= np.bincount(lines.ion, lines.area * is_wide) < 0.5 * areas
+    chosen = np.flatnonzero(listed)
+    return [(i, extents[i], extents[i + 1]) for i in chosen[np.argsort(-areas[chosen])].tolist()]

@@ -1,22 +1,30 @@
 """`acqd peaks`: the peak list of a recording."""
 
 import csv
-import math
 import sys
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from acqd.cli.options import AsJson, Decoder, Frames, InputFile, Sequence, Sweep, Weights
+from acqd.cli.options import (
+    AsJson,
+    Column,
+    Decoder,
+    Force,
+    Frames,
+    InputFile,
+    Sequence,
+    Sweep,
+    Weights,
+)
 from acqd.errors import InputError
 
 if TYPE_CHECKING:
-    from acqd.analysis.calibration import KnownCrossSection
+    from acqd.analysis.calibration import KnownCrossSection, LineFit
     from acqd.analysis.peaks import Peak
-    from acqd.frame import Intensities, Result
-    from acqd.header import DriftTube, Header
-    from acqd.runs import Run
+    from acqd.header import DriftTube
 
 app = typer.Typer()
 
@@ -28,7 +36,26 @@ def peaks(
     as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV.")] = False,
     threshold: Annotated[
         float | None,
-        typer.Option(help="Leave out peaks below this share of the largest area (default 0.005)."),
+        typer.Option(
+            help="Leave out peaks below this share of the largest area. "
+            "By default 0.005, or 0.001 where there is an m/z axis."
+        ),
+    ] = None,
+    drift_range: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FROM:TO",
+            help="List only these drift times, in ms. By default, all after the gate transient.",
+        ),
+    ] = None,
+    direction: Annotated[
+        str | None,
+        typer.Option(metavar="up|down", help="Which way a trace's peaks point. By default, found."),
+    ] = None,
+    column: Column = None,
+    polarity: Annotated[
+        str | None,
+        typer.Option(metavar="positive|negative", help="Of the ions, where the file does not say."),
     ] = None,
     noise_window: Annotated[
         str | None,
@@ -52,6 +79,16 @@ def peaks(
             "(ms or Hz), or at both. May be repeated.",
         ),
     ] = None,
+    tune_mix: Annotated[
+        bool, typer.Option("--tune-mix", help="Calibrate m/z and cross sections on the tune mix.")
+    ] = False,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Use a saved calibration.")
+    ] = None,
+    save_calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the calibration, for other runs.")
+    ] = None,
+    force: Force = False,
     frames: Frames = None,
     sequence: Sequence = None,
     sweep: Sweep = None,
@@ -66,41 +103,58 @@ def peaks(
     ] = None,
 ) -> None:
     """List the peaks in the decoded sum of a recording's frames."""
-    from acqd.analysis import calibration
-    from acqd.analysis.listing import list_peaks
-    from acqd.analysis.peaks import DEFAULT_THRESHOLD
+    from acqd.analysis.calibration import Calibrants, Calibration
+    from acqd.cli.console import terminal, warn
+    from acqd.cli.reading import reading
     from acqd.offline.options import decoding_options
+    from acqd.runs import peaks as run_peaks
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
     if mass is not None and not 1 <= mass <= 1e10:
         raise InputError(f"--mass takes 1 to 1e10 Da, not {mass:g}")
     window = _pair(noise_window, ":", "--noise-window", "20:25") if noise_window else None
-    known_mzs = [_pair(text, "=", "--calibrate-mz", "622.1=622.029") for text in calibrate_mz or ()]
-    known_ccs = [_known_cross_section(text) for text in calibrate_ccs or ()]
-
-    header, result, clipped = _read(
-        file, frames, decoding_options(sequence, decoder, weights, sweep)
+    span = _pair(drift_range, ":", "--drift-range", "10:30") if drift_range else None
+    known = Calibrants(
+        [_pair(text, "=", "--calibrate-mz", "622.1=622.029") for text in calibrate_mz or ()],
+        [_known_cross_section(text) for text in calibrate_ccs or ()],
+        tune_mix,
     )
-    axes = header.axes
+    if save_calibration and not (known.mzs or known.cross_sections or tune_mix):
+        raise InputError("--save-calibration needs --tune-mix, --calibrate-mz or --calibrate-ccs")
+    saved = run_peaks.load_calibration(calibration) if calibration else Calibration()
+
+    decoding = decoding_options(sequence, decoder, weights, sweep)
+    with reading(file, frames, decoding, column) as (run, chosen):
+        spectrum = run_peaks.SummedSpectrum.read(run, chosen)
+    for warning in spectrum.result.warnings:
+        hint = "; if the file is multiplexed, give --sequence" if "no sequence" in warning else ""
+        warn(warning + hint)
+    header = spectrum.header
+    axes, sample = header.axes, header.sample
     if scan_us is not None:
         axes = axes.parse(axes.model_dump() | {"scan_us": scan_us})
-    if known_mzs:
-        axes = calibration.calibrate_mz(axes, known_mzs)
-    header = header.model_copy(
-        update={"axes": axes, "drift_tube": _drift_tube(tube) if tube else header.drift_tube}
-    )
-    found = list_peaks(
-        result.intensities,
-        header,
-        threshold=DEFAULT_THRESHOLD if threshold is None else threshold,
+    if polarity is not None:
+        sample = sample.parse(sample.model_dump() | {"polarity": polarity})
+    drift_tube = _drift_tube(tube) if tube else header.drift_tube
+    header = header.model_copy(update={"axes": axes, "sample": sample, "drift_tube": drift_tube})
+
+    found, made, fits = replace(spectrum, header=header).peaks(
+        saved,
+        known,
+        threshold=threshold,
         mass_da=mass,
         charge=charge,
         noise_window_ms=window,
-        clipped=clipped,
+        drift_range_ms=span,
+        direction=direction,
     )
-    if known_ccs:
-        found = calibration.calibrate_cross_sections(found, known_ccs, header.drift_tube)
+    for line in [f"acqd: {note}" for note in found.notes] + [*map(_residuals, fits)]:
+        terminal(stderr=True).print(line, soft_wrap=True)
+    for warning in found.warnings:
+        warn(warning)
+    if save_calibration:
+        run_peaks.save_calibration(made, save_calibration, force)
     (_print_json if as_json else _print_csv if as_csv else _print_table)(found)
 
 
@@ -143,43 +197,16 @@ def _drift_tube(config: str) -> "DriftTube":
     return DriftTube.parse(read_toml(find_config(config)).get("drift_tube", {}), "drift_tube")
 
 
-def _read(
-    file: Path, frames: str | None, decoding: dict[str, Any]
-) -> "tuple[Header, Result, Intensities | None]":
-    from acqd.cli.console import warn
-    from acqd.cli.reading import reading
-
-    with reading(file, frames, decoding) as (run, chosen):
-        numbers, _ = run.summable(chosen)
-        result = run.result(frames=chosen)
-        header = run.header.model_copy(update={"axes": run.frame_axes(numbers[0])})
-        clipped = _clipped(run, numbers, result)
-    for warning in result.warnings:
-        hint = "; if the file is multiplexed, give --sequence" if "no sequence" in warning else ""
-        warn(warning + hint)
-    return header, result, clipped
-
-
-def _clipped(run: "Run", numbers: list[int], result: "Result") -> "Intensities | None":
-    """Where the raw frames reached the detector's limit."""
-    import numpy as np
-    from scipy.sparse import csr_array
-
-    from acqd.frame import Flag
-
-    clipped: Intensities | None = None
-    entries = run.entries
-    for number in numbers:
-        if Flag.SATURATED in entries[number].flags and entries[number].total is not None:
-            size: Any = abs(run.raw(number).intensities)
-            # A detector that names no limit has reached it at its highest values.
-            level = run.axes.clip_level or 0.98 * size.max() or math.inf
-            clipped = size >= level if clipped is None else clipped + (size >= level)
-    if clipped is None or result.decoder == "none":
-        return clipped
-    # Decoding spreads a clipped value over all drift times.
-    anywhere = np.asarray(clipped.sum(axis=0))[np.newaxis]
-    return anywhere if anywhere.ndim == 1 else csr_array(anywhere)
+def _residuals(fit: "LineFit") -> str:
+    lines = [f"acqd: {fit.quantity} calibration: known, calibrated and residual"]
+    lines += [
+        f"  {ion.true:10.4f}  {ion.calibrated:10.4f}  {fit.format_residual(ion.residual):>12}"
+        + ("" if ion.is_used else "  left out")
+        for ion in fit.calibrants
+    ]
+    if len(fit.calibrants) < 3:
+        lines.append("  a line always fits so few ions: it takes three to check them")
+    return "\n".join(lines)
 
 
 def _print_json(found: "list[Peak]") -> None:
@@ -189,15 +216,13 @@ def _print_json(found: "list[Peak]") -> None:
 
 
 def _print_csv(found: "list[Peak]") -> None:
-    from dataclasses import fields
-
     from acqd.analysis.peaks import Peak
 
     rows = [peak.as_dict() for peak in found]
     names = [f.name for f in fields(Peak) if not rows or any(f.name in row for row in rows)]
     writer = csv.DictWriter(sys.stdout, names, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(row | {"snr": row["snr"] or "undefined"} for row in rows)
+    writer.writerows(rows)
 
 
 def _print_table(found: "list[Peak]") -> None:
@@ -205,6 +230,6 @@ def _print_table(found: "list[Peak]") -> None:
     from acqd.cli.console import print_table
 
     if found:
-        print_table(*peak_table(found))
+        print_table(*peak_table(found, errors=True))
     else:
         print("no peak stands clear of the noise")

@@ -1,0 +1,58 @@
+"""The isotope patterns that an organic ion of a given mass can have."""
+
+import math
+from functools import cache
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from acqd.analysis.baseline import Trace
+
+ISOTOPE_STEP_DA = 1.003
+DA_PER_HEAVY_ATOM = 1800.0
+"""A peptide of this mass holds one heavy isotope on average."""
+HALOGEN_DEFECT_DA = 0.009
+"""Heavy chlorine and bromine fall this far short of two steps."""
+HEAVIEST_HALOGENATED_DA = 1500.0
+
+_CARBON_FACTORS = (0.35, 0.5, 0.7, 0.85, 1.0, 1.2, 1.45, 1.8)
+"""Heavy isotopes for the mass, relative to a peptide: from fluorocarbons to aromatics."""
+_HEAVY_CHLORINE, _HEAVY_BROMINE = 0.2424, 0.4931
+_HALOGENS = [(cl, br) for cl in range(7) for br in range(5) if 0 < cl + br <= 6 and cl * br <= 2]
+_MASS_STEPS = 6
+"""Patterns are computed for this many masses in each factor of e."""
+
+
+def steps_either_side(mass_da: float) -> int:
+    """How far the patterns reach from their middle."""
+    return len(isotope_patterns(mass_da, halogens=False)[0][0]) // 2
+
+
+def isotope_patterns(mass_da: float, halogens: bool) -> tuple[Trace, NDArray[np.bool_]]:
+    """One pattern a row, and which of them have halogens.
+
+    Each is scaled to 1 at its middle, where one of its tallest lines lies.
+    """
+    return _patterns(round(_MASS_STEPS * math.log(mass_da)), halogens)
+
+
+@cache
+def _patterns(mass_step: int, halogens: bool) -> tuple[Trace, NDArray[np.bool_]]:
+    heavy_atoms = math.exp(mass_step / _MASS_STEPS) / DA_PER_HEAVY_ATOM
+    reach = math.ceil(10 + 4 * math.sqrt(heavy_atoms))
+    counts = np.arange(math.ceil(2 * heavy_atoms) + 2 * reach)
+    kinds = [(factor, (0, 0)) for factor in _CARBON_FACTORS]
+    kinds += product(_CARBON_FACTORS[::2], _HALOGENS if halogens else [])
+    rows, has_halogens = [], []
+    for factor, (chlorines, bromines) in kinds:
+        mean = factor * heavy_atoms
+        pattern = np.exp(counts * math.log(mean) - mean - special.gammaln(counts + 1))
+        for heavy in [_HEAVY_CHLORINE] * chlorines + [_HEAVY_BROMINE] * bromines:
+            pattern = np.convolve(pattern, [1 - heavy, 0, heavy])
+        padded = np.concatenate([np.zeros(reach), pattern, np.zeros(reach)])
+        for line in np.flatnonzero(pattern >= 0.6 * pattern.max()):
+            rows.append(padded[line : line + 2 * reach + 1] / pattern[line])
+            has_halogens.append(chlorines + bromines > 0)
+    return np.array(rows), np.array(has_halogens)
