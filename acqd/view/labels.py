@@ -50,7 +50,7 @@ class Room:
 
 
 def scene_peaks(scene: Scene) -> list[Peak]:
-    return list_peaks(scene.decoded, scene.header, rates=False)
+    return list_peaks(scene.result or scene.decoded, scene.header, rates=False)
 
 
 def strongest_ions(peaks: list[Peak]) -> list[Ion]:
@@ -85,7 +85,7 @@ def row_labels(peaks: list[Peak], scale: Scale, line: Line, room: Room) -> list[
 def mass_labels(peaks: list[Peak], line: Line, room: Room) -> list[Label]:
     """For a spectrum that runs upwards, so that the labels stand beside its peaks."""
     texts = {
-        peak.mz: f"{peak.mz:.2f}" + (f" ({peak.charge}+)" if peak.charge else "")
+        peak.mz: f"{peak.mz:.2f}" + (f" ({peak.charge_label})" if peak.charge else "")
         for peak in peaks
         if peak.mz is not None
     }
