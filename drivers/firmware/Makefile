@@ -20,7 +20,7 @@ image: $(BUILD)/acqd-gate.bin
 host: $(BUILD)/acqd-gate-host
 
 flash: $(BUILD)/acqd-gate.bin
-	st-flash --connect-under-reset write $< 0x08000000
+	st-flash --connect-under-reset --reset write $< 0x08000000
 
 clean:
 	rm -rf $(BUILD)

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from acqd.hal import AdcBlock, Detector, DetectorSpec, DeviceSettings, Line, TdcBlock
+from acqd.hal import AdcBlock, Detector, DetectorSpec, DeviceSettings, DigitizerBlock, Line, TdcBlock
 from acqd_sim.bench import Clocked, Floats, Levels, Played, bench
 from acqd_sim.faults import DetectorFault
 
-B = TypeVar("B", TdcBlock, AdcBlock)
+B = TypeVar("B", DigitizerBlock, TdcBlock, AdcBlock)
 
 # Time is simulated in stretches of a fixed length, so that no result depends on when it is read.
 _STRETCH_S = 0.025

@@ -78,7 +78,7 @@ class SimTdc(SimTof[SimTdcSettings]):
 
     def tube(self, rng: np.random.Generator) -> DriftTube:
         settings, inlet = self.settings, self._inlet(len(self.ions))
-        scan_s = settings.period_us / 1e6
+        scan_s = settings.true_period_s
         return DriftTube(
             settings.tube,
             self.ions,

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,8 @@ from acqd_sim.tube import Tube
 _MAX_IONS_A_BLOCK = 2e6
 _RINGING_NS = 50
 
+B = TypeVar("B", bound=TdcBlock)
+
 
 class TofSettings(Settings):
     """The mass spectrometer as it really is. `[mass_calibration]` is what the user believes."""
@@ -30,14 +32,16 @@ class TofSettings(Settings):
     """Flight time = √(m/z) / slope + intercept."""
     intercept_us: float = Field(0.0, ge=0, le=1e3)
     """The delay between the extraction pulse and the start of the flight."""
+    period_us: float | None = Field(None, ge=1, le=1e6)
+    """The pulser's real period, if it differs from `detector.period_us`."""
     resolving_power: float = Field(7000.0, ge=10, le=1e7)
     """m/z over its FWHM."""
     dark_counts_per_s: float = Field(2000.0, ge=0, le=1e8)
     """Counts that no ion caused, evenly spread over all scans and bins."""
     dead_time_ns: float = Field(1.0, ge=0, le=1e4)
-    """After a count, its anode misses ions for this long."""
+    """Of a TDC: after a count, its anode misses ions for this long."""
     anodes: int = Field(256, ge=1, le=4096)
-    """Ions fall at random on this many anodes, each with a dead time of its own."""
+    """Of a TDC: ions fall at random on this many anodes. One real input is one anode."""
 
     def flight_ns(self, mz: Floats) -> Floats:
         return (np.sqrt(mz) / self.slope_per_us + self.intercept_us) * 1e3
@@ -53,6 +57,10 @@ class SimTofSettings(SimDetectorSettings, TdcSettings):
     faults: tuple[TdcFault, ...] = Field((), max_length=100)
     """What goes wrong, and when."""
 
+    @property
+    def true_period_s(self) -> float:
+        return (self.tof.period_us or self.period_us) / 1e6
+
     def check_flights(self, ions: Sequence[Ion]) -> None:
         """Raise `ValueError` if an ion would still be in flight at the next extraction."""
         for ion in ions:
@@ -63,10 +71,8 @@ class SimTofSettings(SimDetectorSettings, TdcSettings):
                 )
 
 
-class TofSignal(Signal[TdcBlock]):
+class Tof:
     """Each extraction takes the ions that leave the tube within half a period of it."""
-
-    block = TdcBlock
 
     def __init__(
         self,
@@ -76,33 +82,17 @@ class TofSignal(Signal[TdcBlock]):
         mixture: Mixture | None,
         rng: np.random.Generator,
     ) -> None:
-        super().__init__(settings.period_us / 1e6)
-        self._settings, self._tube, self._mixture, self._rng = settings, tube, mixture, rng
+        self.period_s = settings.true_period_s
+        self._tof, self._tube, self._mixture, self._rng = settings.tof, tube, mixture, rng
         patterns = [isotope_pattern(ion) for ion in ions]
         self._shares = [shares for _, shares in patterns]
         self._mzs = np.concatenate([[], *(mz for mz, _ in patterns)])
 
-    def _record(self, played: Played, ticks_s: Floats, markers: NDArray[np.bool_]) -> TdcBlock:
-        settings, scans = self._settings, len(markers)
-        scan, flight_ns, flags = self._hits(played, ticks_s)
-        scan, flight_ns = self._count(scan, flight_ns)
-        bins = (flight_ns / settings.bin_ns).astype(np.int64)
-        cells = (scan * settings.bins + bins)[bins < settings.bins]
-        # Narrow integers sort twice as fast.
-        cells = np.sort(cells.astype(np.min_scalar_type(scans * settings.bins)))
-        return TdcBlock(
-            np.rint(ticks_s[:-1] * 1e9).astype(np.int64),
-            markers,
-            np.searchsorted(cells, np.arange(scans + 1) * settings.bins),
-            (cells % settings.bins).astype(np.int32),
-            flags,
-        )
-
-    def _hits(self, played: Played, ticks_s: Floats) -> tuple[NDArray[np.int64], Floats, Flag]:
+    def hits(self, played: Played, ticks_s: Floats) -> tuple[NDArray[np.int64], Floats, Flag]:
         """The scan and flight time of everything that hits the detector."""
-        rng, tof, scans = self._rng, self._settings.tof, len(ticks_s) - 1
-        expected = self._tube.arrivals(played, ticks_s - self.tick_s / 2)
-        dark = tof.dark_counts_per_s * self.tick_s * scans
+        rng, tof, scans = self._rng, self._tof, len(ticks_s) - 1
+        expected = self._tube.arrivals(played, ticks_s - self.period_s / 2)
+        dark = tof.dark_counts_per_s * self.period_s * scans
         kept = _MAX_IONS_A_BLOCK / max(expected.sum() + dark, _MAX_IONS_A_BLOCK)
         scan, mz = self._draw_species(expected * kept)
         flooded = False
@@ -114,7 +104,7 @@ class TofSignal(Signal[TdcBlock]):
         flight_ns = tof.flight_ns(mz)
         sd_ns = (flight_ns - tof.intercept_us * 1e3) / (2 * tof.resolving_power) / FWHM_PER_SIGMA
         flight_ns += sd_ns * rng.standard_normal(len(mz))
-        strays, period_ns = rng.poisson(dark * kept), self.tick_s * 1e9
+        strays, period_ns = rng.poisson(dark * kept), self.period_s * 1e9
         scan = np.append(scan, rng.integers(scans, size=strays))
         flight_ns = np.append(flight_ns, rng.uniform(0, period_ns, strays))
         in_scan = (flight_ns >= 0) & (flight_ns < period_ns)
@@ -132,6 +122,39 @@ class TofSignal(Signal[TdcBlock]):
         peak, scan = np.divmod(np.concatenate(hits), scans)
         return scan, self._mzs[peak]
 
+
+def sorted_cells(
+    scan: NDArray[np.int64], flight_ns: Floats, scans: int, settings: TdcSettings
+) -> NDArray[Any]:
+    """scan × bins + bin of each hit that falls within the bins, ascending."""
+    bins = (flight_ns / settings.bin_ns).astype(np.int64)
+    cells = (scan * settings.bins + bins)[bins < settings.bins]
+    # Narrow integers sort twice as fast.
+    return np.sort(cells.astype(np.min_scalar_type(scans * settings.bins)))
+
+
+def scans_of(
+    cells: NDArray[Any], ticks_s: Floats, markers: NDArray[np.bool_], bins: int, flags: Flag
+) -> TdcBlock:
+    times_ns = np.rint(ticks_s[:-1] * 1e9).astype(np.int64)
+    offsets = np.searchsorted(cells, np.arange(len(markers) + 1) * bins)
+    return TdcBlock(times_ns, markers, offsets, (cells % bins).astype(np.int32), flags)
+
+
+class TofSignal(Signal[TdcBlock]):
+    """What a TDC counts of the TOF's ions."""
+
+    block = TdcBlock
+
+    def __init__(self, settings: SimTofSettings, tof: Tof, rng: np.random.Generator) -> None:
+        super().__init__(tof.period_s)
+        self._settings, self._tof, self._rng = settings, tof, rng
+
+    def _record(self, played: Played, ticks_s: Floats, markers: NDArray[np.bool_]) -> TdcBlock:
+        scan, flight_ns, flags = self._tof.hits(played, ticks_s)
+        cells = sorted_cells(*self._count(scan, flight_ns), len(markers), self._settings)
+        return scans_of(cells, ticks_s, markers, self._settings.bins, flags)
+
     def _count(
         self, scan: NDArray[np.int64], flight_ns: Floats
     ) -> tuple[NDArray[np.int64], Floats]:
@@ -148,16 +171,31 @@ class TofSignal(Signal[TdcBlock]):
         return lane // tof.anodes, flight_ps / 1e3
 
     def lose(self, block: TdcBlock, lost: NDArray[np.bool_]) -> TdcBlock:
-        ions = np.diff(block.offsets)
-        offsets, bins = np.append(0, np.cumsum(ions * ~lost)), block.bins[np.repeat(~lost, ions)]
-        return replace(block, offsets=offsets, bins=bins, flags=block.flags | Flag.OVERFLOW)
+        return without_scans(block, lost)
 
     def doubled(self, tick: TdcBlock) -> TdcBlock:
-        early = round(_RINGING_NS / self._settings.bin_ns)
-        offsets = np.array([0, np.searchsorted(tick.bins, early), len(tick.bins)])
-        bins = np.where(tick.bins < early, tick.bins, tick.bins - early)
-        times_ns = tick.times_ns[0] + np.array([0, _RINGING_NS])
-        return TdcBlock(times_ns, np.append(tick.markers, False), offsets, bins, tick.flags)
+        return split_by_ringing(tick, self._settings.bin_ns)
+
+
+def without_scans(block: B, lost: NDArray[np.bool_]) -> B:
+    """The block with these scans emptied, and flagged."""
+    points = np.diff(block.offsets)
+    kept = np.repeat(~lost, points)
+    values = {key: vars(block)[key][kept] for key in ("bins", "heights") if key in vars(block)}
+    offsets = np.append(0, np.cumsum(points * ~lost))
+    return replace(block, offsets=offsets, flags=block.flags | Flag.OVERFLOW, **values)
+
+
+def split_by_ringing(scan: B, bin_ns: float) -> B:
+    """The two scans that a detector sees when an extraction pulse rings."""
+    early = round(_RINGING_NS / bin_ns)
+    return replace(
+        scan,
+        times_ns=scan.times_ns[0] + np.array([0, _RINGING_NS]),
+        markers=np.append(scan.markers, False),
+        offsets=np.array([0, np.searchsorted(scan.bins, early), len(scan.bins)]),
+        bins=np.where(scan.bins < early, scan.bins, scan.bins - early),
+    )
 
 
 def counted(hits: NDArray[np.int64], dead_time: int) -> NDArray[np.bool_]:
@@ -195,5 +233,8 @@ class SimTof(SimDetector[S, TdcBlock], Tdc[S]):
         tof, spec = self.settings.tof, self._paced(super().spec)
         return replace(spec, dead_time_ns=tof.dead_time_ns or None, anodes=tof.anodes)
 
+    def tof(self, rng: np.random.Generator) -> Tof:
+        return Tof(self.settings, self.ions, self.tube(rng), self.mixture(rng), rng)
+
     def signal(self, rng: np.random.Generator) -> TofSignal:
-        return TofSignal(self.settings, self.ions, self.tube(rng), self.mixture(rng), rng)
+        return TofSignal(self.settings, self.tof(rng), rng)

@@ -5,10 +5,14 @@ import numpy as np
 from .detector import PERIOD, TICKS, DetectorContract
 
 
-class TdcContract(DetectorContract):
+class TofContract(DetectorContract):
+    """What a TDC and a digitizer have in common."""
+
+    kind = "tdc"
+
     def test_spec_follows_the_settings(self, detector):
         spec, settings = detector.spec, detector.settings
-        assert (spec.kind, spec.tick_us) == ("tdc", settings.period_us)
+        assert (spec.kind, spec.tick_us) == (self.kind, settings.period_us)
         assert (spec.bins, spec.bin_ns) == (settings.bins, settings.bin_ns)
 
     def test_scans_come_one_period_apart(self, detector, block):
@@ -21,6 +25,16 @@ class TdcContract(DetectorContract):
         assert 0 <= block.bins.min() <= block.bins.max() < detector.spec.bins
         scans = np.repeat(np.arange(TICKS), np.diff(block.offsets))
         assert np.all(np.diff(scans * detector.spec.bins + block.bins) >= 0)
+
+
+class TdcContract(TofContract):
+    def test_a_dead_time_that_it_reports_is_one_that_it_has(self, detector, block):
+        spec = detector.spec
+        scans = np.repeat(np.arange(TICKS), np.diff(block.offsets))
+        times_ns = (2 * scans * spec.bins + block.bins) * spec.bin_ns
+        # Of any run of one ion more than there are anodes, two fell on the same anode.
+        spans_ns = times_ns[spec.anodes :] - times_ns[: -spec.anodes]
+        assert np.all(spans_ns > (spec.dead_time_ns or 0) - 1.001 * spec.bin_ns)
 
     def test_folding_keeps_every_ion(self, detector, block):
         assert block.fold(PERIOD, detector.spec.bins).sum() == len(block.bins) > 0

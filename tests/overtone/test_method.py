@@ -90,7 +90,7 @@ def test_a_bad_scan_is_refused_by_name(keys, message):
 
 
 def test_an_adc_is_refused():
-    with pytest.raises(AcqdError, match="needs a TDC"):
+    with pytest.raises(AcqdError, match="needs a TOF"):
         overtone(frequencies_hz=[1000]).plan(DetectorSpec("adc", 100.0), None)
 
 

@@ -3,10 +3,12 @@ import pytest
 
 from acqd_sim.adc import SimAdc, SimAdcSettings
 from acqd_sim.bench import Clocked, bench
+from acqd_sim.digitizer import SimDigitizer, SimDigitizerSettings
 from acqd_sim.gate import SimGate, SimGateSettings
 from acqd_sim.tdc import SimTdc, SimTdcSettings
 
 from ..contract.adc import AdcContract
+from ..contract.digitizer import DigitizerContract
 from ..contract.gate import TICK_HZ, GateContract
 from ..contract.tdc import TdcContract
 
@@ -65,6 +67,13 @@ class TestTdc(TdcContract):
     @pytest.fixture(params=[False, True], ids=["unpaced", "paced"])
     def rig(self, request):
         return DetectorRig(SimTdc(SimTdcSettings(bench="contract", paced=request.param)))
+
+
+class TestDigitizer(DigitizerContract):
+    @pytest.fixture
+    def rig(self):
+        settings = SimDigitizerSettings(bench="contract", paced=False, source_scale=0.01)
+        return DetectorRig(SimDigitizer(settings))
 
 
 class TestAdc(AdcContract):

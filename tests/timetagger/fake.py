@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from acqd_sim.tdc import SimTdc, SimTdcSettings
+from acqd_sim.tof import counted
 
 SHADOW = Path(__file__).parent / "shadow"
 TAG = np.dtype([("time_ps", "i8"), ("channel", "i4"), ("kind", "u1"), ("missed", "u2")])
@@ -50,7 +51,8 @@ class Tof:
 
     def __init__(self, edges, **settings):
         self.edges = edges
-        self._settings = SimTdcSettings.parse(settings)
+        # Every ion makes a pulse, on one wire. It is the tagger that misses some.
+        self._settings = SimTdcSettings.parse({"tof": {"dead_time_ns": 0}, "bin_ns": 0.1} | settings)
         with SimTdc(self._settings) as simulated:
             self.known_ions = simulated.identity.known_ions
             self._signal = simulated.signal(np.random.default_rng(0))
@@ -70,7 +72,10 @@ class Tof:
 
 
 class FakeTagger:
-    """`source()` gives the tags since its last call. A pulse must cross its trigger level."""
+    """`source()` gives the tags since its last call.
+
+    A pulse must cross its input's trigger level, and come after its dead time.
+    """
 
     model = "Time Tagger Ultra"
 
@@ -132,8 +137,17 @@ class FakeTagger:
         self.triggers_v[abs(channel)] = volts
 
     def set_dead_time(self, channel, dead_time_ps):
-        self.dead_times_ps[channel] = max(dead_time_ps, 2000)
+        shortest_ps, longest_ps = self.dead_time_range()
+        if dead_time_ps > longest_ps:
+            raise ValueError("the dead time is too long")
+        self.dead_times_ps[channel] = max(dead_time_ps, shortest_ps)
         return self.dead_times_ps[channel]
+
+    def dead_time(self, channel):
+        return self.dead_times_ps.get(channel, self.dead_time_range()[0])
+
+    def dead_time_range(self):
+        return (2000, 2_147_000_000)
 
     def begin(self, channels):
         self._streamed = channels
@@ -145,4 +159,8 @@ class FakeTagger:
             for channel in self._streamed
             if 0 < self.triggers_v[abs(channel)] / self.pulses_v.get(abs(channel), np.inf) < 1
         ]
-        return came[np.isin(came["channel"], crossing) | (came["kind"] != 0)]
+        seen = came["kind"] != 0
+        for channel in crossing:
+            if len(edges := np.flatnonzero((came["channel"] == channel) & (came["kind"] == 0))):
+                seen[edges] = counted(came["time_ps"][edges], self.dead_time(channel))
+        return came[seen]

@@ -36,7 +36,7 @@ def server(card):
 @pytest.fixture
 def wired(server, card, tagger):
     """The settings that point the config at the fakes. Every test must leave them idle."""
-    tagger.source = Tof(clock_cable(server, card))
+    tagger.source = Tof(clock_cable(server, card), source_scale=0.02)  # what one anode can count
     yield [f"gate.server={server.address}", f"detector.serial={tagger.serial}"]
     assert not server.tasks
     assert not card.volts.any()
@@ -59,11 +59,11 @@ def test_the_daemon_acquires_the_true_peaks_and_outlives_an_underflow(
         assert not card.volts.any()
 
         daemon.client.reset()
-        account = daemon.acquire(3)
-    assert (account["frames_decoded"], account["frames_lost"]) == (3, 0)
+        account = daemon.acquire(8)
+    assert (account["frames_decoded"], account["frames_lost"]) == (8, 0)
     with open_run(account["path"]) as run:
         assert run.verdict == "complete"
-        assert [run.raw(number).flags for number in run.frame_numbers] == [0, 0, 0]
+        assert [run.raw(number).flags for number in run.frame_numbers] == [0] * 8
         assert run.header.devices["gate"].model == "NI PCI-6711 (Dev1)"
         assert run.header.devices["detector"].serial == tagger.serial
     peaks = json.loads(acqd_cli("peaks", account["path"], "--json").stdout)

@@ -19,6 +19,7 @@ from .fake import (
     ERROR,
     EXTRACTION,
     IONS,
+    MARKER,
     MISSED_EVENTS,
     OVERFLOW_BEGIN,
     OVERFLOW_END,
@@ -130,11 +131,45 @@ def test_inputs_are_set_up_as_configured(make_tdc, tagger):
     assert tagger.dead_times_ps == {-4: 12_500}
 
 
+def test_several_inputs_are_summed_as_anodes_each_with_its_own_dead_time(make_tdc, tagger):
+    tagger.pulses_v[4] = -0.4
+    tdc = make_tdc(more_anodes=[{"channel": -4, "trigger_v": -0.1}])
+    with tdc:
+        assert (tdc.spec.anodes, tdc.spec.dead_time_ns) == (2, 2.0)
+    came = merged(pulses(0, 1), tags([16_000, 17_000, 32_000], IONS), tags([16_500], -4))
+    (block,), _ = read_all(tdc, tagger, [came])
+    assert block.bins.tolist() == [10, 10, 20]
+
+
+def test_a_marker_that_rings_as_it_falls_counts_once(make_tdc, tagger):
+    reads = [
+        merged(pulses(0, 1), tags(at(0.003, 0.0035), MARKER)),
+        merged(pulses(2, 3, 4), tags(at(1.0035, 2.003, 3.0035), MARKER)),
+    ]
+    blocks, _ = read_all(make_tdc(), tagger, reads)
+    assert blocks[0].join(blocks).markers.tolist() == [True, False, True, False]
+
+
+def test_a_dead_time_may_outlast_a_scan(make_tdc, tagger):
+    with make_tdc(marker={"channel": 3, "dead_time_ns": 150_000}):
+        assert tagger.dead_times_ps == {3: 150_000_000}
+
+
+@pytest.mark.parametrize(("pulse_ps", "measured_ns"), [(1000, []), (5000, [5])])
+def test_pulses_wider_than_the_dead_time_are_found_out(make_tdc, tagger, pulse_ps, measured_ns):
+    gaps_ps = pulse_ps + np.random.default_rng(0).exponential(20_000, 3000).astype(np.int64)
+    came = merged(pulses(0, 1), tags(np.cumsum(gaps_ps), IONS))
+    _, logs = read_all(make_tdc(), tagger, [came])
+    assert [log["measured_ns"] for log in logs] == pytest.approx(measured_ns, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("settings", "kind", "message"),
     [
         ({"marker": {"channel": 9}}, UnsupportedError, "marker.channel.*1, 2, 3, 4"),
         ({"marker": {"channel": 3, "trigger_v": 3}}, UnsupportedError, "nearest that works is 2.5"),
+        ({"marker": {"channel": 3, "dead_time_ns": 3e6}}, UnsupportedError, "works is 2147000"),
+        ({"more_anodes": [{"channel": 4, "dead_time_ns": 5}]}, InputError, "same dead_time_ns"),
         ({"marker": {"channel": 2}}, InputError, "input of their own"),
         ({"serial": "OTHER"}, DeviceNotFoundError, "one of the free Time Taggers: 21"),
     ],

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from pydantic import Field, model_validator
 
 from acqd.errors import MissingExtraError
 from acqd.hal import (
+    DetectorSpec,
     DeviceBusyError,
     DeviceError,
     DeviceIdentity,
@@ -27,6 +29,7 @@ from acqd.hal import (
 )
 from acqd.settings import Settings
 from acqd_drivers.clock_watch import ClockWatch
+from acqd_drivers.close_gaps import CloseGaps
 from acqd_drivers.scans import ScanCutter
 
 FETCH_EVERY_S = 0.01
@@ -40,7 +43,7 @@ class Input(Settings):
     """The input's number for its rising edge, or minus that number for its falling edge."""
     trigger_v: float = 0.5
     """The level whose crossing makes a tag."""
-    dead_time_ns: float | None = Field(None, gt=0, le=1e5)
+    dead_time_ns: float | None = Field(None, gt=0, le=1e7)
     """Edges this soon after a tag are ignored, as for a pulse that rings. Unset: the shortest."""
 
 
@@ -52,20 +55,30 @@ class TimeTaggerSettings(TdcSettings):
     extraction: Input = Input(channel=1)
     """The TOF extraction pulse, which starts each scan."""
     ions: Input = Input(channel=2)
-    """The detector's pulses."""
+    """The detector's pulses. Set its dead time a little longer than a pulse."""
+    more_anodes: tuple[Input, ...] = Field((), max_length=16)
+    """Further inputs whose pulses are added to those of `ions`, for a detector with several anodes.
+    Each anode must get an equal share of the ions."""
     marker: Input = Input(channel=3)
     """The gate's period marker."""
     buffer_tags: int = Field(2**23, ge=1000, le=2**28)
     """How many tags may wait in the PC to be read. More than that are lost, and flagged."""
 
     @property
+    def anodes(self) -> dict[str, Input]:
+        more = {f"more_anodes.{index}": each for index, each in enumerate(self.more_anodes)}
+        return {"ions": self.ions} | more
+
+    @property
     def inputs(self) -> dict[str, Input]:
-        return {"extraction": self.extraction, "ions": self.ions, "marker": self.marker}
+        return {"extraction": self.extraction, **self.anodes, "marker": self.marker}
 
     @model_validator(mode="after")
     def _check_inputs(self) -> Self:
         if len({abs(each.channel) for each in self.inputs.values()}) < len(self.inputs):
             raise ValueError("extraction, ions and marker each need an input of their own")
+        if len({each.dead_time_ns for each in self.anodes.values()}) > 1:
+            raise ValueError("ions and more_anodes must all have the same dead_time_ns")
         return self
 
 
@@ -101,6 +114,9 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
     _cutter: ScanCutter
     _watch: ClockWatch
     _next_fetch_s = 0.0
+    _dead_time_ps: int
+    _last_marker_ps: int | None
+    _gaps: CloseGaps
 
     @classmethod
     def discover(cls) -> list[DeviceIdentity]:
@@ -117,6 +133,11 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
     def resource(self) -> str:
         return f"timetagger:{self.settings.serial or 'only'}"
 
+    @property
+    def spec(self) -> DetectorSpec:
+        anodes = len(self.settings.anodes)
+        return replace(super().spec, dead_time_ns=self._dead_time_ps / 1e3, anodes=anodes)
+
     def _open(self) -> DeviceIdentity:
         library, serial = _library(), self._choose_serial()
         with _errors(DeviceBusyError, f"{serial} cannot be opened; close any program that uses it"):
@@ -125,6 +146,7 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
             undo.callback(self._close)
             for name, each in self.settings.inputs.items():
                 self._set_up_input(name, each)
+            self._dead_time_ps = tagger.getDeadtime(self.settings.ions.channel)
             identity = DeviceIdentity(
                 model=tagger.getModel(), serial=tagger.getSerial(), version=library.getVersion()
             )
@@ -165,12 +187,19 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
                 f"{high_v:g} V; the nearest that works is {nearest_v:g}"
             )
         tagger.setTriggerLevel(each.channel, each.trigger_v)
-        if each.dead_time_ns is not None:
-            tagger.setDeadtime(each.channel, round(each.dead_time_ns * 1e3))
+        if each.dead_time_ns is None:
+            return
+        if each.dead_time_ns > (longest_ns := tagger.getDeadtimeRange(each.channel)[1] / 1e3):
+            raise UnsupportedError(
+                f"detector.{name}.dead_time_ns: is too long for the {tagger.getModel()}; "
+                f"the nearest that works is {longest_ns:.9g}"
+            )
+        tagger.setDeadtime(each.channel, round(each.dead_time_ns * 1e3))
 
     def _start(self) -> None:
         settings = self.settings
-        self._cutter = ScanCutter(settings)
+        self._cutter, self._gaps = ScanCutter(settings), CloseGaps(self._dead_time_ps)
+        self._last_marker_ps = None
         channels = [each.channel for each in settings.inputs.values()]
         self._sync()  # Flushes older tags, and those taken at other trigger levels.
         with _errors(DisconnectedError, _NO_ANSWER):
@@ -224,9 +253,31 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
             flags = self._report_loss(kinds, channels, tags.getMissedEvents())
             self._cutter.note_loss(flags, int(times_ps[~is_edge][-1]))
             times_ps, channels = times_ps[is_edge], channels[is_edge]
-        return self._cutter.cut(
-            *(times_ps[channels == each.channel] for each in self.settings.inputs.values())
-        )
+        settings = self.settings
+        if self._gaps.is_measuring:
+            self._check_dead_time(times_ps[channels == settings.ions.channel])
+        is_pulse = channels == settings.extraction.channel
+        is_marker = channels == settings.marker.channel
+        markers_ps = self._without_ringing(times_ps[is_marker])
+        return self._cutter.cut(times_ps[is_pulse], times_ps[~(is_pulse | is_marker)], markers_ps)
+
+    def _without_ringing(self, markers_ps: NDArray[np.int64]) -> NDArray[np.int64]:
+        """A marker may ring as it falls, one tick later. A true one takes at least two ticks."""
+        kept, blind_ps = [], 1.5e6 * self.settings.period_us
+        for time_ps in markers_ps.tolist():
+            if self._last_marker_ps is None or time_ps - self._last_marker_ps > blind_ps:
+                kept.append(time_ps)
+                self._last_marker_ps = time_ps
+        return np.array(kept, np.int64)
+
+    def _check_dead_time(self, ions_ps: NDArray[np.int64]) -> None:
+        if (measured_ps := self._gaps.longer_dead_time_ps(ions_ps)) is not None:
+            log.warning(
+                "pulses never come as close as the dead time allows, so too few ions are restored; "
+                "set detector.ions.dead_time_ns a little above the measured value",
+                measured_ns=measured_ps / 1e3,
+                dead_time_ns=self._dead_time_ps / 1e3,
+            )
 
     def _report_loss(
         self, kinds: NDArray[np.uint8], channels: NDArray[np.int32], counts: NDArray[np.uint16]
@@ -234,9 +285,9 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
         kind, flags = _library().TagType, Flag.OVERFLOW
         if np.isin(kinds, [kind.OverflowBegin, kind.OverflowEnd]).any():
             log.warning("tags were lost", cause="overflow in the Time Tagger")
-        if (is_tally := kinds == kind.MissedEvents).any():
+        if (is_count := kinds == kind.MissedEvents).any():
             missed = {
-                name: int(counts[is_tally & (channels == each.channel)].sum(dtype=np.int64))
+                name: int(counts[is_count & (channels == each.channel)].sum(dtype=np.int64))
                 for name, each in self.settings.inputs.items()
             }
             log.warning("tags were lost", cause="missed events", **missed)

@@ -80,6 +80,12 @@ class TimeTagger:
             raise TypeError("argument 3 of type 'long long'")
         return _ask(self._port, "set_dead_time", channel, deadtime)
 
+    def getDeadtime(self, channel):
+        return _ask(self._port, "dead_time", channel)
+
+    def getDeadtimeRange(self, channel):
+        return _ask(self._port, "dead_time_range")
+
     def sync(self, timeout=-1):
         return _ask(self._port, "answers")
 
