@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
-from acqd.hal import AdcBlock, Detector, DetectorSpec, DeviceSettings, DigitizerBlock, Line, TdcBlock
+from acqd.hal import (
+    AdcBlock,
+    Detector,
+    DetectorSpec,
+    DeviceSettings,
+    DigitizerBlock,
+    Line,
+    TdcBlock,
+)
 from acqd_sim.bench import Clocked, Floats, Levels, Played, bench
 from acqd_sim.faults import DetectorFault
 

@@ -56,6 +56,16 @@ def test_the_unit_s_stop_command_works_on_the_installed_config(root, acqd_cli):
     assert "closed" in acqd_cli(*shlex.split(line.replace("/etc", f"{root}/etc"))).stdout
 
 
+def test_devices_go_to_a_group_of_the_daemon_s_other_than_the_one_that_reads_runs(root):
+    rules = "".join(path.read_text() for path in (root / "etc/udev/rules.d").iterdir())
+    assert set(re.findall(r'idVendor}=="(\w+)"', rules)) == {"0483", "151f"}
+    (group,) = set(re.findall(r'GROUP="(.*?)"', rules))
+    unit = (SYSTEMD / "acqd.service").read_text()
+    assert group in re.search(r"SupplementaryGroups=(.*)", unit)[1].split()
+    assert group != re.search(r"\nGroup=(.*)", unit)[1]
+    assert f"g {group} " in (root / "etc/sysusers.d/acqd.conf").read_text()
+
+
 def test_installing_again_keeps_the_config(root):
     before = (root / "etc/acqd/acqd.toml").read_text()
     command = [SYSTEMD / "install", "sim-overtone"]

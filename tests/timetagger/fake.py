@@ -52,7 +52,9 @@ class Tof:
     def __init__(self, edges, **settings):
         self.edges = edges
         # Every ion makes a pulse, on one wire. It is the tagger that misses some.
-        self._settings = SimTdcSettings.parse({"tof": {"dead_time_ns": 0}, "bin_ns": 0.1} | settings)
+        self._settings = SimTdcSettings.parse(
+            {"tof": {"dead_time_ns": 0}, "bin_ns": 0.1} | settings
+        )
         with SimTdc(self._settings) as simulated:
             self.known_ions = simulated.identity.known_ions
             self._signal = simulated.signal(np.random.default_rng(0))

@@ -80,7 +80,7 @@ def _explained(name: str, error: Exception) -> DeviceError:
     if code == errno.EACCES:
         return DeviceError(
             f"this user may not open the STM32 gate's port {name}; "
-            "install 99-acqd-stm32.rules and join the group acqd"
+            "install 99-acqd-stm32.rules and join the group acqd-devices"
         )
     if code == errno.ENOENT or "FileNotFoundError(" in str(error):
         return DeviceNotFoundError(
