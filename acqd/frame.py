@@ -84,22 +84,32 @@ OUT_OF_STEP = "gate and detector were out of step, so the drift times are not to
 """The warning on the result of a frame with `Flag.LOST_SYNC`."""
 
 
+_LARGE_POINTS = 2**20
+
+
 class RunningSum:
-    """Adds frames pairwise, so that a long sparse sum is not rewritten for every term."""
+    """Adds frames pairwise, so that a long sparse sum is not rewritten for every term.
+
+    Partial sums that are large and of similar size are merged early. All of them together then
+    take at most about twice the memory of the total, however many terms there are.
+    """
 
     def __init__(self) -> None:
-        self.terms = 0
-        self._partials: list[Any] = []
+        self._partials: list[tuple[int, Any]] = []
+        """The number of terms in each partial sum, and that sum."""
 
     def add(self, intensities: Intensities) -> None:
-        self.terms += 1
-        self._partials.append(intensities)
-        carries = self.terms
-        while carries % 2 == 0:
-            self._partials.append(self._partials.pop() + self._partials.pop())
-            carries //= 2
+        terms, total = 1, intensities
+        while self._partials:
+            earlier_terms, earlier = self._partials[-1]
+            if terms < earlier_terms and total.size < max(_LARGE_POINTS, earlier.size / 2):
+                break
+            self._partials.pop()
+            terms, total = earlier_terms + terms, earlier + total
+        self._partials.append((terms, total))
 
     def total(self) -> Intensities:
         """The sum so far. There must be at least one term."""
-        total: Intensities = sum(reversed(self._partials[:-1]), self._partials[-1])
+        newest, *earlier = (total for _, total in reversed(self._partials))
+        total: Intensities = sum(earlier, newest)
         return total

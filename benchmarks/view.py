@@ -7,9 +7,9 @@ from contextlib import ExitStack
 import numpy as np
 import psutil
 
-from acqd_sim.daemons import serving
+from acqd_sim.browser import open_chromium, viewing
+from acqd_sim.daemons import serving, wait_for
 from benchmarks.report import print_table
-from tests.view.browser import open_browser, viewing
 
 FRAMES = 240
 COUNT_UPDATES = """
@@ -28,8 +28,8 @@ def measure(daemon, browser=None, **pids):
     with daemon.client.subscribe(["result"]) as results:
         daemon.acquire(3)  # by whose end the subscription is connected
         if browser:
-            browser.until(browser.peaks)
-            browser.ask("window.updates = 0")
+            wait_for(lambda: browser.find_elements("css selector", "#peaks td"))
+            browser.execute_script("window.updates = 0")
         while results.receive(0.1):
             pass
         used_s, began = {name: cpu_s(p) for name, p in processes.items()}, time.monotonic()
@@ -38,7 +38,7 @@ def measure(daemon, browser=None, **pids):
     took_s = time.monotonic() - began
     delays_s = [np.inf if s is None else s for s in delays_s]  # decoded after the run was closed
     cores = {name: f"{(cpu_s(p) - used_s[name]) / took_s:.2f}" for name, p in processes.items()}
-    updates = browser and f"{browser.ask('window.updates') / took_s:.1f}"
+    updates = browser and f"{browser.execute_script('return window.updates') / took_s:.1f}"
     run = daemon.client.wait()["run"]
     return {
         "New frames on the page, a second": updates or "",
@@ -56,10 +56,10 @@ def main():
         daemon = stack.enter_context(serving(stack.enter_context(tempfile.TemporaryDirectory())))
         alone = measure(daemon, acqd=daemon.process.pid)
         viewer = stack.enter_context(viewing("--control", daemon.endpoint))
-        browser = stack.enter_context(open_browser())
-        browser.open(viewer.url)
-        browser.driver.execute_script(COUNT_UPDATES)
-        pids = {"viewer": viewer.process.pid, "chromium": browser.driver.service.process.pid}
+        browser = stack.enter_context(open_chromium())
+        browser.get(viewer.url)
+        browser.execute_script(COUNT_UPDATES)
+        pids = {"viewer": viewer.process.pid, "chromium": browser.service.process.pid}
         watched = measure(daemon, browser, acqd=daemon.process.pid, **pids)
     print_table(["", "No viewer", "Page open"], [(key, alone[key], watched[key]) for key in alone])
 

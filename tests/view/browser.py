@@ -1,74 +1,21 @@
-"""The viewer as a process of its own, and a headless browser that uses it as a person would."""
+"""Uses the page in a browser, as a person would."""
 
-import os
 import re
-import shutil
-import subprocess
-import tempfile
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import suppress
 
-from selenium import webdriver
 from selenium.common import ElementNotInteractableException, StaleElementReferenceException
 from selenium.webdriver import ActionChains
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 from selenium.webdriver.support.wait import WebDriverWait
 
-from tests.daemons import PATIENCE_S, running
+from tests.daemons import PATIENCE_S
 
-TOOLS = ("chromium", "chromedriver")
-_FLAGS = (
-    "--headless",
-    "--window-size=1366,768",
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-dev-shm-usage",
-    "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",  # so the page must work offline
-)
 _HELPERS = """
 const model = (name) => (window.Bokeh?.documents[0]?.roots() ?? [])
     .flatMap((root) => [...root.references()]).find((part) => part.name == name)
 const view = (name) => model(name) && Bokeh.index.find_one(model(name))
 """
-
-
-@dataclass
-class Viewer:
-    url: str
-    port: int
-    process: subprocess.Popen
-
-
-@contextmanager
-def viewing(*arguments, port=0, env=None):
-    with tempfile.TemporaryFile("w+") as log:
-        options = {"stdout": subprocess.PIPE, "stderr": log, "text": True, "env": env}
-        with running("view", "--port", port, *arguments, **options) as process:
-            if found := re.search(r"http://\S+:(\d+)/\S*", process.stdout.readline()):
-                yield Viewer(found[0], int(found[1]), process)
-        log.seek(0)
-        complaints = [line for line in log if not re.match("403 |.*invalid signature", line)]
-        assert not complaints, "".join(complaints)
-        assert process.returncode == 0
-
-
-@contextmanager
-def open_browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location, driver_path = map(shutil.which, TOOLS)
-    assert driver_path, "install chromedriver: without it, Selenium would download one"
-    options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
-    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    for flag in (*_FLAGS, *(["--no-sandbox"] if is_root else [])):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(driver_path)) as driver:
-        yield Browser(driver)
 
 
 class Browser:

@@ -6,16 +6,17 @@ from acqd.frame import Frame
 from acqd.header import Axes, Header, Sample
 from acqd.storage.acq.records import FrameRecord
 from acqd.storage.acq.writer import RunWriter
+from acqd_sim.browser import TOOLS, open_chromium
 from tests.tools import require_tools
-from tests.view.browser import TOOLS, open_browser
+from tests.view.browser import Browser
 from tests.view.truth import BINS, DELAY_SCANS, IONS, MARKUP, SCANS, SEQUENCE
 
 
 @pytest.fixture(scope="package")
 def chromium():
     require_tools(*TOOLS)
-    with open_browser() as browser:
-        yield browser
+    with open_chromium() as driver:
+        yield Browser(driver)
 
 
 @pytest.fixture

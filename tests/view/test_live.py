@@ -5,8 +5,8 @@ import tempfile
 import pytest
 
 import acqd
+from acqd_sim.browser import viewing
 from tests.daemons import SMALL_TOF, serving
-from tests.view.browser import viewing
 from tests.view.truth import MARKUP
 
 FARADAY = {"method.sequence": "maximal-8", "method.accumulations": 8, "detector.paced": False}

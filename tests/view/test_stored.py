@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 from acqd.cli import app
 from acqd.errors import AcqdError
 from acqd.view.server import Visit
-from tests.view.browser import viewing
+from acqd_sim.browser import viewing
 from tests.view.truth import DELAY_SCANS, IONS, MARKUP
 
 FRAME_1 = sum(ion.counts for ion in IONS)

@@ -3,8 +3,8 @@
 import shutil
 
 from acqd.protocol.endpoints import make_keys
+from acqd_sim.browser import viewing
 from tests.daemons import SMALL_TOF, serving
-from tests.view.browser import viewing
 
 
 def test_only_the_printed_address_drives_a_daemon_that_needs_keys(browser, tmp_path):

@@ -1,0 +1,153 @@
+"""Browses one hour of `sim-digest` in Chromium, and lists a thousand runs.
+
+It acquires 30 s, and repeats those frames and their results to fill a real file of an hour.
+Where the system allows, the file is dropped from the page cache before the viewer opens it.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from dataclasses import replace
+from itertools import cycle
+from pathlib import Path
+
+import psutil
+
+from acqd.storage.acq.reader import RunFile
+from acqd.storage.acq.records import ResultRecord
+from acqd.storage.acq.writer import RunWriter
+from acqd_sim.browser import open_chromium, viewing
+from acqd_sim.daemons import ACQD
+from benchmarks.report import print_table
+
+DISTINCT_FRAMES = 236
+FRAME_S = 0.127
+
+
+def acquire(config, frames, path):
+    options = ["--frames", str(frames), "--set", "detector.paced=false", "-o", path]
+    subprocess.run([*ACQD, "run", config, *options], check=True, capture_output=True)
+
+
+def repeat(source, path, frames):
+    with RunFile(source) as short:
+        header, programs = short.header, short.programs()
+        pairs = [
+            (short.frame_record(n), ResultRecord.pack(n, short.result(n)))
+            for n in (entry.number for entry in short.entries())
+        ]
+    needed = source.stat().st_size * frames / len(pairs)
+    if shutil.disk_usage(path.parent).free < 1.5 * needed:
+        raise SystemExit(f"the file takes {needed / 1e9:.0f} GB; give --folder or fewer --minutes")
+    with RunWriter.create(path, header, programs) as writer:
+        repeated = cycle(pairs)
+        for first in range(1, frames + 1, 100):
+            with writer.transaction():
+                for n, (frame, result) in zip(
+                    range(first, min(first + 100, frames + 1)), repeated, strict=False
+                ):
+                    writer.add_frame(replace(frame, number=n, start_s=n * FRAME_S))
+                    writer.add_result(replace(result, number=n))
+        writer.set_verdict("complete")
+
+
+def drop_from_cache(path):
+    if hasattr(os, "posix_fadvise"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+class Meter:
+    """Samples the viewer's memory, and gives a row of the table for each step."""
+
+    def __init__(self, pid, began):
+        self.rows, self._process = [], psutil.Process(pid)
+        self._began, self._cpu_s, self._most_bytes = began, 0.0, 0
+        threading.Thread(target=self._sample, daemon=True).start()
+
+    def step(self, name, is_done):
+        while not is_done():
+            time.sleep(0.2)
+        now, cpu_s = time.monotonic(), sum(self._process.cpu_times()[:2])
+        figures = now - self._began, cpu_s - self._cpu_s, self._most_bytes / 1e9
+        self.rows.append([name, *map("{:.1f}".format, figures)])
+        self._began, self._cpu_s, self._most_bytes = now, cpu_s, 0
+
+    def _sample(self):
+        with suppress(psutil.NoSuchProcess):
+            while True:
+                self._most_bytes = max(self._most_bytes, self._process.memory_info().rss)
+                time.sleep(0.02)
+
+
+def browse(path, frames, sums_s):
+    def text(element):
+        errors = browser.execute_script("return document.getElementById('errors').innerText")
+        assert not errors, errors
+        return browser.execute_script(f"return document.getElementById('{element}').innerText")
+
+    def ask(action, **fields):
+        browser.execute_script("send(...arguments)", action, fields)
+
+    with open_chromium() as browser:
+        began = time.monotonic()
+        with viewing(path) as viewer:
+            meter = Meter(viewer.process.pid, began)
+            browser.get(viewer.url)
+            name = "Start `acqd view`, until the chromatogram and the first frame show"
+            meter.step(name, lambda: text("caption").startswith("Frame"))
+            meter.step("Then its peak table", lambda: text("peaks"))
+            ask("sum", first=str(frames // 3))
+            meter.step("Another frame", lambda: f"Frame {frames // 3} " in text("caption"))
+            ask("masses", masses="700:705")
+            meter.step("An extracted ion chromatogram, coarse", lambda: "700" in text("chart-key"))
+            meter.step("Then all of it", lambda: "frames read" not in text("chart-key"))
+            for seconds in sums_s:
+                last = min(round(seconds / FRAME_S), frames)
+                ask("sum", first="1", last=str(last))
+                name = f"The decoded sum of {seconds:g} s ({last:,} frames)"
+                meter.step(name, lambda last=last: f" to {last} " in text("caption"))
+                meter.step("Then its peak table", lambda last=last: f" to {last}." in text("peaks"))
+            browser.get("about:blank")
+    return meter.rows
+
+
+def list_runs(folder, config, count=1000):
+    """Seconds, and seconds of CPU, that `acqd list` takes with its start."""
+    (runs := folder / config).mkdir()
+    acquire(config, 1, first := runs / "0.acq")
+    for n in range(1, count):
+        shutil.copy(first, runs / f"{n}.acq")
+    before, began = os.times(), time.monotonic()
+    listed = subprocess.run([*ACQD, "list", runs], check=True, capture_output=True).stdout
+    took_s, cpu_s = time.monotonic() - began, sum(os.times()[2:4]) - sum(before[2:4])
+    assert listed.count(b"complete") == count
+    shutil.rmtree(runs)
+    return [f"`acqd list` of {count:,} runs of `{config}`", f"{took_s:.1f}", f"{cpu_s:.1f}", ""]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, default=60)
+    parser.add_argument("--sums", type=float, nargs="*", default=[5, 30], help="in seconds")
+    parser.add_argument("--folder", help="where to put the file, which is deleted afterwards")
+    options = parser.parse_args()
+    frames = round(options.minutes * 60 / FRAME_S)
+    with tempfile.TemporaryDirectory(dir=options.folder) as name:
+        folder = Path(name)
+        acquire("sim-digest", DISTINCT_FRAMES, folder / "short.acq")
+        repeat(folder / "short.acq", path := folder / "long.acq", frames)
+        print(f"{frames:,} frames, {path.stat().st_size / 1e9:.1f} GB", flush=True)
+        drop_from_cache(path)
+        rows = browse(path, frames, options.sums)
+        rows += [list_runs(folder, config) for config in ("sim-tof", "sim-digest")]
+    print_table(["", "Seconds", "CPU seconds", "Most memory (GB)"], rows)
+
+
+if __name__ == "__main__":
+    main()
