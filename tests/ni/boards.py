@@ -28,6 +28,8 @@ class Task:
     board: "Board | None" = None
     channels: list = field(default_factory=list)
     """(number, lowest volts, highest volts), in scan order."""
+    digital_line: tuple | None = None
+    """The board and the line's number. Such a task reserves no analog channel."""
     wirings: list = field(default_factory=list)
     rate_hz: float | None = None
     clock_source: str = ""
@@ -115,6 +117,7 @@ class Pci6711(Board):
         super().__init__(name)
         self.volts = np.zeros(4)
         """The outputs. Nothing but a write or a clock edge changes them."""
+        self.digital_lines = [True] * 8
         self.clock_input = "PFI0"
         """Where the clock cable is plugged in."""
 

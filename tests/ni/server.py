@@ -146,6 +146,16 @@ class FakeNiServer(grpc.GenericRpcHandler):
     def create_aivoltage_chan(self, request):
         self._add_channel(request, "ai").wirings.append(request.terminal_config_raw)
 
+    def create_dichan(self, request):
+        line = re.fullmatch(r"(\w+)/port0/line([0-7])", request.lines)
+        require(line, Code.PHYSICAL_CHAN_DOES_NOT_EXIST)
+        self._idle_task(request).digital_line = (self._board(line[1]), int(line[2]))
+
+    def read_digital_lines(self, request):
+        board, number = self._task(request).digital_line
+        level = bytes([board.digital_lines[number]])
+        return {"read_array": level, "samps_per_chan_read": 1, "num_bytes_per_samp": 1}
+
     def cfg_samp_clk_timing(self, request):
         task = self._idle_task(request)
         require(request.sample_mode_raw == CONTINUOUS, Code.ATTR_NOT_SUPPORTED)
@@ -167,7 +177,8 @@ class FakeNiServer(grpc.GenericRpcHandler):
 
     def start_task(self, request):
         task = self._task(request)
-        task.board.start(task)
+        if task.digital_line is None:
+            task.board.start(task)
 
     def stop_task(self, request):
         self._task(request).started_s = None

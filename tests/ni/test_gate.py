@@ -139,3 +139,28 @@ def test_an_unplugged_card_warns_that_the_gate_may_be_open(make_gate, card):
     card.is_plugged_in = True
     with gate:
         play(gate)
+
+
+@pytest.mark.parametrize("edge", ["falling", "rising"])
+def test_only_a_new_edge_on_the_start_line_starts_a_run(make_gate, card, server, edge):
+    active = edge == "rising"
+    with make_gate(start_line="port0/line3", start_edge=edge) as gate:
+        gate.load(ALWAYS_OPEN)
+        card.digital_lines[3] = active  # left from the last injection
+        gate.watch_start_input()
+        seen = []
+        for level in (active, not active, not active, active):
+            card.digital_lines[3] = level
+            seen.append(gate.has_start_come())
+        assert seen == [False, False, False, True]
+        gate.arm()
+        assert card.edges(1)[0]
+    assert server.tasks == {}
+
+
+def test_an_external_start_needs_a_line_that_exists(make_gate, server):
+    with make_gate() as gate, pytest.raises(UnsupportedError, match="no input"):
+        gate.watch_start_input()
+    with make_gate(start_line="port0/line9") as gate, pytest.raises(DeviceError):
+        gate.watch_start_input()
+    assert server.tasks == {}

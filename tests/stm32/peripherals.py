@@ -10,7 +10,8 @@ MHZ = 1_000_000
 SRAM, SRAM_BYTES = 0x2000_0000, 192 * 1024
 POWER_ON, BY_SOFTWARE, BY_WATCHDOG = 0x0E00_0000, 0x1400_0000, 0x2400_0000
 
-_GPIO = {"MODER": 0x00, "OSPEEDR": 0x08, "PUPDR": 0x0C, "ODR": 0x14, "AFRL": 0x20, "AFRH": 0x24}
+_GPIO = {"MODER": 0x00, "OSPEEDR": 0x08, "PUPDR": 0x0C, "IDR": 0x10, "ODR": 0x14}
+_GPIO |= {"AFRL": 0x20, "AFRH": 0x24}
 _TIMER = {"CR1": 0x00, "CR2": 0x04, "SMCR": 0x08, "DIER": 0x0C, "SR": 0x10, "CNT": 0x24}
 _RCC = {"CR": 0x00, "PLLCFGR": 0x04, "CFGR": 0x08, "CSR": 0x74, "DCKCFGR": 0x8C}
 _RCC_BUSES = {"APB1RSTR": 0x20, "APB2RSTR": 0x24, "AHB1ENR": 0x30, "APB1ENR": 0x40, "APB2ENR": 0x44}
@@ -65,7 +66,7 @@ class Peripherals:
         self.watchdog_counts = None
         """What it was last reloaded with. None until it is started."""
         self.watchdog_reloads = 0
-        self.wants_reset = False
+        self.wants_reset = self.start_pin_is_low = False
         self._watchdog_key = self._transfers = 0
 
     def field(self, name, lowest, count=1):
@@ -73,6 +74,10 @@ class Peripherals:
 
     def read(self, address):
         name = self._clocked(address)
+        if name == "GPIOE_IDR":
+            assert self.field("GPIOE_MODER", 28, 2) == 0, "PE14 is not an input"
+            assert self.field("GPIOE_PUPDR", 28, 2) == 1, "PE14 floats"
+            return (not self.start_pin_is_low) << 14
         if name == "USART3_SR":
             return 1 << 7 | bool(self.received) << 5
         return self.received.popleft() if name == "USART3_DR" else self.registers[name]

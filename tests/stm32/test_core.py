@@ -90,7 +90,7 @@ def test_a_repeated_request_is_answered_again_but_a_new_one_is_carried_out(core)
     ("bad", "result"),
     [
         (request(STOP, 9, version=2), WRONG_VERSION),
-        (request(6, 9), UNKNOWN),
+        (request(7, 9), UNKNOWN),
         (request(LOAD, 9, b"\0\0\0"), BAD_ARGUMENT),
         (load(9, b"\1", offset=2**32 - 1), WRONG_PROGRAM),
         (request(ARM, 9), BAD_ARGUMENT),

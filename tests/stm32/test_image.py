@@ -82,7 +82,7 @@ def test_the_timer_and_dma_registers_once_armed(rig):
         "DMA2_S0PAR": 0x4002_1015,  # the second byte of GPIOE_ODR
         "DMA2_S0NDTR": 8192,
         "GPIOE_AFRL": 0x1000_0000,  # PE7 is TIM1_ETR
-        "GPIOE_PUPDR": 0,  # or PE7 would not tolerate 5 V
+        "GPIOE_PUPDR": 1 << 28,  # PE14 alone, or PE7 would not tolerate 5 V
     }
     assert {name: board.chip.registers[name] for name in expected} == expected
 

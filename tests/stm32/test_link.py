@@ -154,7 +154,7 @@ def test_a_port_with_other_firmware_is_named_and_released(board, answer):
         board.gate(reply_timeout_s=0.1).open()
     board.to_host = lambda data: [data]
     with board.gate() as gate:
-        assert gate.identity.version == "1.0"
+        assert gate.identity.version == "1.1"
 
 
 def test_another_protocol_version_is_named(board, monkeypatch):

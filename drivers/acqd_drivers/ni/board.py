@@ -102,14 +102,14 @@ class Board:
                     f"{self._subsystem}{number}: it has {has}"
                 )
 
-    def new_task(self) -> Any:
-        """The caller closes it, before asking for another."""
+    def new_task(self, purpose: str = "") -> Any:
+        """The caller closes it, before asking for another with the same purpose."""
         nidaqmx = import_nidaqmx()
         if self._connection is None:
             return nidaqmx.Task()
         # A server keeps the task of a client that crashed, still running. Under a name that only
         # this computer uses, it can be found again and cleared.
-        owner = f"acqd {socket.gethostname()} {self.device.name} {self._subsystem}"
+        owner = f"acqd {socket.gethostname()} {self.device.name} {self._subsystem}{purpose}"
         name = re.sub(r"\W", "_", owner)
         nidaqmx.Task(name, grpc_options=self._session(name)).close()
         return nidaqmx.Task(name, grpc_options=self._session(name))

@@ -55,6 +55,10 @@ class NiGateSettings(NiSettings):
     """Where the extraction pulse or the ADC's sample clock comes in."""
     clock_edge: Literal["rising", "falling"] = "rising"
     """The edge of that clock which steps the gate."""
+    start_line: str | None = Field(None, pattern=r"^port\d+/line\d+$")
+    """The digital input for an external start, such as `port0/line0`. It is polled."""
+    start_edge: Literal["rising", "falling"] = "falling"
+    """The edge on that line which is a start. The new level must last for 50 ms."""
 
     @model_validator(mode="after")
     def _check_channels(self) -> Self:
@@ -75,7 +79,9 @@ class NiGate(Gate[NiGateSettings]):
         self._board = Board(settings, "ao")
         self._outputs = {Line[name.upper()]: output for name, output in settings.outputs.items()}
         self._task: Any = None
+        self._start_task: Any = None
         self._ticks_played = 0
+        self._start_was_active = False
 
     @classmethod
     def discover(cls) -> list[DeviceIdentity]:
@@ -89,6 +95,10 @@ class NiGate(Gate[NiGateSettings]):
     def capabilities(self) -> GateCapabilities:
         self._require_open()
         return self._capabilities
+
+    @property
+    def has_start_input(self) -> bool:
+        return self.settings.start_line is not None
 
     def _open(self) -> DeviceIdentity:
         with ExitStack() as undo, self._board.errors():
@@ -134,6 +144,29 @@ class NiGate(Gate[NiGateSettings]):
             self._program = program
             return float(task.timing.samp_clk_rate) if is_internal else program.tick_hz
 
+    def _watch_start_input(self) -> None:
+        with self._board.errors():
+            self._clear_start_task()
+            self._start_task = task = self._board.new_task(" start")
+            task.di_channels.add_di_chan(f"{self._board.device.name}/{self.settings.start_line}")
+            task.start()
+        self._start_was_active = self._is_start_active()
+
+    def _has_start_come(self) -> bool:
+        was_active, self._start_was_active = self._start_was_active, self._is_start_active()
+        return self._start_was_active and not was_active
+
+    def _is_start_active(self) -> bool:
+        with self._board.errors():
+            readers = import_nidaqmx().stream_readers
+            reader = readers.DigitalSingleChannelReader(self._start_task.in_stream)
+            return bool(reader.read_one_sample_one_line()) == (self.settings.start_edge == "rising")
+
+    def _clear_start_task(self) -> None:
+        task, self._start_task = self._start_task, None
+        if task is not None:
+            task.close()
+
     def _arm(self) -> None:
         with self._board.errors():
             self._task.start()
@@ -164,6 +197,8 @@ class NiGate(Gate[NiGateSettings]):
                     self._write_closed_levels()
             except DeviceError as error:
                 raise type(error)(f"the gate may still be open: {error}") from error
+        with self._board.errors():
+            self._clear_start_task()
 
     def _clear_task(self) -> None:
         task, self._task = self._task, None

@@ -34,7 +34,14 @@ _CLOCKS = {"rising": 0, "falling": 1, "internal": 2}
 _IDENTITY = struct.Struct("<BB?III")
 _READ_BACK = struct.Struct("<II")
 _STATUS = struct.Struct("<BQ")
-_REPLIES = {Command.IDENTIFY: _IDENTITY, Command.LOAD: _READ_BACK, Command.STATUS: _STATUS}
+_START_EDGES = struct.Struct("<HH")
+_START_INPUT_SINCE = (1, 1)
+_REPLIES = {
+    Command.IDENTIFY: _IDENTITY,
+    Command.LOAD: _READ_BACK,
+    Command.STATUS: _STATUS,
+    Command.START_INPUT: _START_EDGES,
+}
 _DONE, _WRONG_PROGRAM = 0, 5
 _PLAYING = 0
 
@@ -70,6 +77,8 @@ class Stm32GateSettings(DeviceSettings):
     """Of the USB port, as `acqd devices` shows it. Unlike the port's name, it never changes."""
     clock_edge: Literal["rising", "falling"] = "rising"
     """The edge of the detector's clock that steps the gate."""
+    start_edge: Literal["rising", "falling"] = "falling"
+    """The edge on PE14 that is an external start. A contact that closes gives `falling`."""
     silence_s: float = Field(2.0, ge=0.5, le=60)
     """The board closes the gate when it has not heard from acqd for this long."""
     reply_timeout_s: float = Field(2.0, ge=0.05, le=60)
@@ -100,7 +109,8 @@ class Stm32Gate(Gate[Stm32GateSettings]):
     _arming: bytes
     _tick_hz: float
     _watch: ClockWatch
-    _ticks_polled = 0
+    _version: tuple[int, int]
+    _ticks_polled = _earlier_starts = 0
     _may_be_playing = False
 
     @classmethod
@@ -122,6 +132,10 @@ class Stm32Gate(Gate[Stm32GateSettings]):
     def capabilities(self) -> GateCapabilities:
         self._require_open()
         return self._capabilities
+
+    @property
+    def has_start_input(self) -> bool:
+        return True
 
     def ticks_played(self) -> int:
         """The clock edges that the board served since it was last armed."""
@@ -155,6 +169,7 @@ class Stm32Gate(Gate[Stm32GateSettings]):
         major, minor, has_crystal, self._timer_hz, min_divider, self._program_bytes = (
             _IDENTITY.unpack_from(values)
         )
+        self._version = (major, minor)
         if not has_crystal:
             log.warning(
                 "the STM32 gate's crystal clock did not start, so it can follow a detector's "
@@ -196,6 +211,20 @@ class Stm32Gate(Gate[Stm32GateSettings]):
         silence_ms = round(self.settings.silence_s * 1e3)
         self._arming = struct.pack("<IIHB", crc, divider, silence_ms, clock)
         return self._tick_hz
+
+    def _watch_start_input(self) -> None:
+        if self._version < _START_INPUT_SINCE:
+            raise self._error(
+                UnsupportedError, "has firmware with no start input; flash it anew (docs/stm32.md)"
+            )
+        self._earlier_starts = self._count_starts()
+
+    def _has_start_come(self) -> bool:
+        return self._count_starts() != self._earlier_starts
+
+    def _count_starts(self) -> int:
+        falls, rises = _START_EDGES.unpack_from(self._request(Command.START_INPUT))
+        return int(falls if self.settings.start_edge == "falling" else rises)
 
     def _arm(self) -> None:
         self._may_be_playing = True

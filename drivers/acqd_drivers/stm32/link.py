@@ -26,6 +26,7 @@ class Command(enum.IntEnum):
     ARM = 3
     STOP = 4
     STATUS = 5
+    START_INPUT = 6
 
 
 class NoReplyError(DisconnectedError):

@@ -34,6 +34,9 @@ void board_send(uint8_t byte);
 void board_play(const volatile uint8_t *ring, enum clock_source clock, uint32_t divider);
 struct board_progress board_progress(void);
 
+/* The external start input, which is high while nothing pulls it down. */
+bool board_start_is_low(void);
+
 /* Stops playing and takes every line low. Safe in any state. */
 void board_close(void);
 

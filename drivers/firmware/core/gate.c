@@ -1,10 +1,11 @@
 #include "gate.h"
 
 #include "frame.h"
+#include "start_input.h"
 
 #define PROTOCOL_VERSION 1u
 #define FIRMWARE_MAJOR 1u
-#define FIRMWARE_MINOR 0u
+#define FIRMWARE_MINOR 1u
 
 /* Timer cycles in the shortest tick: 250 kHz at 168 MHz. */
 #define MIN_DIVIDER 672u
@@ -13,7 +14,7 @@
 #define HEADER_BYTES 4u
 #define REPLY_BIT 0x80u
 
-enum command { IDENTIFY = 1, LOAD = 2, ARM = 3, STOP = 4, STATUS = 5 };
+enum command { IDENTIFY = 1, LOAD = 2, ARM = 3, STOP = 4, STATUS = 5, START_INPUT = 6 };
 
 enum result {
     DONE = 0,
@@ -27,6 +28,7 @@ enum result {
 
 static struct player player;
 static struct frame_reader reader;
+static struct start_input start_input;
 static uint32_t heard_at_ms;
 static uint32_t silence_limit_ms;
 
@@ -137,6 +139,10 @@ static enum result carry_out(uint8_t command, const uint8_t *arguments, size_t s
         return stop();
     case STATUS:
         return status();
+    case START_INPUT:
+        put(start_input.falls, 2);
+        put(start_input.rises, 2);
+        return DONE;
     default:
         return UNKNOWN_COMMAND;
     }
@@ -186,6 +192,7 @@ void gate_run(void)
         }
     }
     player_service(&player);
+    start_input_sample(&start_input);
     if (player.state == STATE_PLAYING && board_time_ms() - heard_at_ms > silence_limit_ms) {
         player_halt(&player, STATE_HOST_SILENT);
     }

@@ -69,6 +69,11 @@ struct board_progress board_progress(void)
     return hardware.progress;
 }
 
+bool board_start_is_low(void)
+{
+    return false;
+}
+
 void board_close(void)
 {
     hardware.ring = NULL;

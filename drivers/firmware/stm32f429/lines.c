@@ -10,6 +10,7 @@
 #define TIM1_FUNCTION 1u
 #define FIRST_LINE_PIN 8u /* So the lines are the second byte of the port. */
 #define LINE_COUNT 6u
+#define START_PIN 14u
 
 /* Under a microsecond: much longer than a transfer, and much shorter than a tick. */
 #define SETTLE_LOOPS 32u
@@ -30,6 +31,13 @@ void lines_init(void)
     }
     /* The pin tolerates a 5 V clock only with its own pull-down off. */
     connect_pin(GPIOE, CLOCK_PIN, TIM1_FUNCTION, GPIO_PUPDR_NONE);
+    /* An input since reset. A relay contact to ground needs no other part. */
+    GPIO_PUPDR(GPIOE) |= GPIO_PUPDR_UP << 2 * START_PIN;
+}
+
+bool board_start_is_low(void)
+{
+    return !(GPIO_IDR(GPIOE) & BIT(START_PIN));
 }
 
 static void settle(void)

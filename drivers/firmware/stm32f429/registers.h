@@ -65,6 +65,7 @@
 #define GPIO_PUPDR(port) REGISTER((port) + 0x0Cu)
 #define GPIO_PUPDR_NONE 0u
 #define GPIO_PUPDR_UP 1u
+#define GPIO_IDR(port) REGISTER((port) + 0x10u)
 #define GPIO_ODR(port) REGISTER((port) + 0x14u)
 #define GPIO_AFR(port, pin) REGISTER((port) + 0x20u + (pin) / 8 * 4)
 
