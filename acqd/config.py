@@ -1,7 +1,6 @@
 """A config: the devices and the method, with what is known of tube and sample."""
 
 import copy
-import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -15,11 +14,9 @@ from acqd.hal import Control, ControlSettings, Detector, Device, DeviceSettings,
 from acqd.hal.registry import load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import Method, known_methods, parse_method
-from acqd.readings import TUBE_CONTROLS
+from acqd.readings import CONTROL_NAME, TUBE_CONTROLS
 from acqd.settings import Settings
 from acqd.storage.text import read_toml
-
-_CONTROL_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 
 
 class MassCalibration(Settings):
@@ -165,7 +162,7 @@ def _device_settings(table: dict[str, Any], role: str, kind: type[Any]) -> Devic
 
 
 def _control_settings(name: str, table: dict[str, Any]) -> ControlSettings:
-    if not _CONTROL_NAME.fullmatch(name):
+    if not CONTROL_NAME.fullmatch(name):
         raise InputError(f"controls.{name[:100]}: a name is a letter, then letters, digits or _")
     settings = _device_settings(table, f"controls.{name}", Control)
     assert isinstance(settings, ControlSettings)

@@ -4,6 +4,7 @@ A frame's facts hold `readings`, a value by control name. They may also hold the
 (controls that were not answering) and `unsettled` (controls that were away from their setpoint).
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from statistics import fmean
 from typing import Any, TypeAlias
@@ -13,6 +14,9 @@ from typing_extensions import TypedDict
 from acqd.header import DriftTube
 
 Facts: TypeAlias = Mapping[str, Any]
+
+CONTROL_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+READING_FACTS = ("readings", "stale", "unsettled")
 
 TUBE_CONTROLS = {"drift_v": "V", "pressure_torr": "Torr", "temperature_k": "K"}
 """The names and units of the controls whose readings replace the values in `[drift_tube]`."""
@@ -66,9 +70,34 @@ def measured_tube(tube: DriftTube | None, frames: Iterable[Facts]) -> DriftTube 
     return tube.model_copy(update=means) if all(mean > 0 for mean in means.values()) else None
 
 
+def changed_conditions(frames: Iterable[Facts]) -> list[str]:
+    """The tube's controls that moved so far over these frames that their sum smears the peaks."""
+    ranges = {
+        name: (summary["minimum"] or 0.0, summary["maximum"] or 0.0)
+        for name, summary in summarize_readings(frames).items()
+        if name in TUBE_CONTROLS
+    }
+    return [
+        n for n, (low, high) in ranges.items() if high - low > _NOTABLE_CHANGE * max(high, -low)
+    ]
+
+
+def summed_facts(frames: Iterable[Facts]) -> dict[str, Any]:
+    """The readings to store with the sum of these frames."""
+    frames = list(frames)
+    summaries, changed = summarize_readings(frames).items(), changed_conditions(frames)
+    facts = {
+        "readings": {name: s["mean"] for name, s in summaries if s["mean"] is not None},
+        "stale": [name for name, s in summaries if s["stale_frames"] == len(frames)],
+        "unsettled": [name for name, s in summaries if s["unsettled_frames"] or name in changed],
+    }
+    return {key: held for key, held in facts.items() if held}
+
+
 def reading_warnings(frames: Iterable[Facts]) -> list[str]:
     """Why mobilities from the sum of these frames are doubtful."""
     frames, warnings = list(frames), []
+    changed = changed_conditions(frames)
     for name, summary in summarize_readings(frames).items():
         if name not in TUBE_CONTROLS:
             continue
@@ -76,13 +105,15 @@ def reading_warnings(frames: Iterable[Facts]) -> list[str]:
         if low is None or high is None:
             warnings.append(f"{name} was never read, so the value in [drift_tube] is used")
             continue
-        if high - low > _NOTABLE_CHANGE * max(abs(low), abs(high)):
+        if name in changed:
             warnings.append(
                 f"{name} went from {low:.5g} to {high:.5g} {unit} over these frames, so their sum "
                 "smears the peaks and its mobilities are not to be trusted: choose fewer frames"
             )
         elif unsettled := summary["unsettled_frames"]:
             warnings.append(f"{name} had not settled in {unsettled} of {len(frames)} frames")
+        if not (abs(summary["mean"] or 0.0) if name == "drift_v" else low) > 0:
+            warnings.append(f"{name} reads {low:g} {unit}, which gives no mobility")
         if stale := summary["stale_frames"]:
             used = "its last known value is" if stale == len(frames) else "its other readings are"
             warnings.append(f"{name} is stale in {stale} of {len(frames)} frames; {used} used")

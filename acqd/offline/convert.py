@@ -13,6 +13,7 @@ from acqd.frame import Frame, Result
 from acqd.header import Header, Polarity
 from acqd.methods import parse_method
 from acqd.offline.options import frames_within
+from acqd.readings import READING_FACTS, summed_facts
 from acqd.runs import Run, Track
 from acqd.runs.totals import ResultTotals, count_frames, flag_warnings, left_out_warnings
 from acqd.storage.formats import CSV, check_output, output_format, write_recording
@@ -218,11 +219,13 @@ def _copy_each(
 
 
 def _sum(run: Run, numbers: list[int], decoded: bool) -> list[OutputFrame]:
+    entries = run.entries
+    first = entries[numbers[0]]
+    others = {key: fact for key, fact in first.facts.items() if key not in READING_FACTS}
+    entry = replace(first, facts=others | summed_facts(entries[n].facts for n in numbers))
     if decoded:
-        result = run.result(None, numbers)
-        return [OutputFrame(run.entries[numbers[0]], None, result)]
-    total = run.raw_sum(numbers)
-    return [OutputFrame(run.entries[numbers[0]], Frame(numbers[0], total), None)]
+        return [OutputFrame(entry, None, run.result(None, numbers))]
+    return [OutputFrame(entry, Frame(numbers[0], run.raw_sum(numbers), facts=entry.facts), None)]
 
 
 def _write(

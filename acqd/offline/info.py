@@ -3,6 +3,7 @@
 from typing import Any, TypedDict, cast
 
 from acqd.header import Verdict
+from acqd.readings import ReadingSummary, reading_warnings, summarize_readings
 from acqd.runs import Run
 from acqd.runs.totals import ResultTotals, flagged_frames
 
@@ -21,6 +22,7 @@ class _HeaderInfo(TypedDict):
     drift_tube: dict[str, Any] | None
     config: dict[str, Any] | None
     devices: dict[str, dict[str, Any]]
+    series: dict[str, Any] | None
     source: str | None
 
 
@@ -45,6 +47,7 @@ class RunInfo(_HeaderInfo):
     assigned: float | None
     unassigned: float | None
     weights: tuple[float, ...] | None
+    readings: dict[str, ReadingSummary]
     warnings: list[str]
     simulated: bool
     events: list[dict[str, str]]
@@ -79,8 +82,10 @@ def describe(run: Run) -> RunInfo:
         "assigned": totals.assigned if totals.frames else None,
         "unassigned": totals.unassigned if totals.frames else None,
         "weights": totals.weights,
+        "readings": summarize_readings(entry.facts for entry in entries),
         "warnings": recording.notes()
         + [event.message for event in events if event.kind == "warning"]
+        + reading_warnings(entry.facts for entry in entries)
         + totals.warnings,
         "simulated": any(device.simulated for device in run.header.devices.values()),
         **header,

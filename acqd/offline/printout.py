@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from acqd.header import Axes
+from acqd.readings import ReadingSummary
 from acqd.runs.totals import count_frames
 
 if TYPE_CHECKING:
@@ -65,7 +66,14 @@ def info_fields(facts: "RunInfo") -> dict[str, Any]:
     sample = facts["sample"]
     fields |= {"sample": sample["name"], "operator": sample["operator"], "notes": sample["notes"]}
     if tube:
-        fields["drift tube"] = _TUBE.format(**tube)
+        fields["drift tube"] = _TUBE.format(**tube) + " (as configured)" * bool(facts["readings"])
+    if series := facts["series"]:
+        fields["series"] = "{name}, run {position} of {runs}".format(**series)
+    controls = (facts["config"] or {}).get("controls", {})
+    for name, summary in facts["readings"].items():
+        fields[f"read {_printable(name)}"] = _reading(
+            summary, controls.get(name, {}).get("unit", "")
+        )
     for role, device in facts["devices"].items():
         parts = (device["model"], device["serial"], "(simulated)" * device["simulated"])
         fields[role] = " ".join(filter(None, parts))
@@ -86,6 +94,14 @@ def _decoding(
         listed = " ".join(f"{weight:.2f}" for weight in weights[:_MOST_WEIGHTS])
         fields["weights"] = listed + " ..." * (len(weights) > _MOST_WEIGHTS)
     return fields
+
+
+def _reading(summary: ReadingSummary, unit: str) -> str:
+    if summary["mean"] is None:
+        return "never read"
+    parts = ["{mean:.6g} {0} ({minimum:.6g} to {maximum:.6g})".format(unit, **summary)]
+    doubts = {"stale": summary["stale_frames"], "unsettled": summary["unsettled_frames"]}
+    return ", ".join(parts + [f"{doubt} in {n} frames" for doubt, n in doubts.items() if n])
 
 
 def _amount(amount: float) -> str:

@@ -37,7 +37,9 @@ class SummedSpectrum:
         chosen = None if frames is None else list(frames)
         numbers, _ = run.summable(chosen)
         result = run.result(frames=chosen)
-        header = run.header.model_copy(update={"axes": run.frame_axes(numbers[0])})
+        header = run.header.model_copy(
+            update={"axes": run.frame_axes(numbers[0]), "drift_tube": run.conditions(numbers)}
+        )
         return cls(header, result, _clipped(run, numbers, result))
 
     def peaks(

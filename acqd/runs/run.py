@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from acqd.errors import FileError, InputError
 from acqd.frame import OUT_OF_STEP, Flag, Frame, Intensities, Result, RunningSum
-from acqd.header import Axes, Header, Verdict
+from acqd.header import Axes, DriftTube, Header, Verdict
+from acqd.readings import ReadingSummary, measured_tube, reading_warnings, summarize_readings
 from acqd.runs import spectra
 from acqd.runs.decoding import FrameDecoder, parse_overrides
 from acqd.runs.spectra import Window
@@ -216,6 +217,17 @@ class Run:
         """The same as `result(frames=frames)`."""
         return self.result(None, frames)
 
+    def readings(self, frames: Iterable[int] | None = None) -> dict[str, ReadingSummary]:
+        """Each control's mean and range over the frames of a sum. `entries` has each frame's."""
+        return summarize_readings(self._known[n].facts for n in self.summable(frames)[0])
+
+    def conditions(
+        self, frames: Iterable[int] | None = None, tube: DriftTube | None = None
+    ) -> DriftTube | None:
+        """The header's drift tube, or `tube`, with these frames' readings where there are any."""
+        facts = (self._known[number].facts for number in self.summable(frames)[0])
+        return measured_tube(tube or self.header.drift_tube, facts)
+
     def peaks(self, frames: Iterable[int] | None = None, **options: Any) -> "list[Peak]":
         """The peak list of `result()`, as `acqd peaks` gives it."""
         from acqd.runs.peaks import run_peaks
@@ -277,9 +289,9 @@ class Run:
                     f"{self.path}: frames {numbers[0]} and {number} differ in {difference}, "
                     "so they cannot be added; choose frames that are alike"
                 )
-        return numbers, self.recording.notes() + warnings + flag_warnings(
-            entries[number] for number in numbers
-        )
+        summed = [entries[number] for number in numbers]
+        warnings += flag_warnings(summed) + reading_warnings(entry.facts for entry in summed)
+        return numbers, self.recording.notes() + warnings
 
     def _entry(self, number: int) -> FrameEntry:
         if entry := self.entries.get(number):

@@ -23,6 +23,7 @@ from scipy.sparse import csr_array
 
 from acqd.errors import InputError
 from acqd.header import Header
+from acqd.readings import measured_tube
 from acqd.storage.profile import with_zeros_beside
 from acqd.storage.recording import OutputFrame, RunMetadata
 from acqd.storage.uimf.frame_setup import FrameSetup, first_scan
@@ -98,7 +99,8 @@ def write_mzml(path: Path, metadata: RunMetadata, frames: Iterable[OutputFrame])
 def _head(metadata: RunMetadata, first: OutputFrame) -> str:
     header = metadata.header
     sample = header.sample.model_dump(exclude={"name"})
-    sample |= header.drift_tube.model_dump() if header.drift_tube else {}
+    tube = measured_tube(header.drift_tube, [first.entry.facts])
+    sample |= tube.model_dump() if tube else {}
     models = {
         role: device.model + " (simulated)" * device.simulated
         for role, device in header.devices.items()
@@ -182,6 +184,13 @@ def _spectra(header: Header, frame: OutputFrame) -> Iterator[tuple[str, int, str
         + _term("profile spectrum")
     )
     flags = _user_params({"flags": " ".join(entry.flags.names())})
+    readings = _user_params(
+        {name: str(value) for name, value in entry.facts.get("readings", {}).items()}
+        | {
+            f"{doubt} controls": " ".join(entry.facts.get(doubt, ()))
+            for doubt in ("stale", "unsettled")
+        }
+    )
     start = _term("scan start time", entry.start_s / 60, "minute")
     # An empty frame gets one empty spectrum, which keeps its place in a chromatogram.
     scans = np.flatnonzero(np.diff(points.indptr)) if points.nnz else np.zeros(1, int)
@@ -193,7 +202,8 @@ def _spectra(header: Header, frame: OutputFrame) -> Iterator[tuple[str, int, str
             len(bins),
             f"{shared}{_term('total ion current', float(values.sum()))}{flags}"
             f'<scanList count="1">\n{_term("no combination")}'
-            f"<scan>\n{start}{_term('ion mobility drift time', drift_ms, 'millisecond')}</scan>\n"
+            f"<scan>\n{start}{_term('ion mobility drift time', drift_ms, 'millisecond')}"
+            f"{readings}</scan>\n"
             '</scanList>\n<binaryDataArrayList count="2">\n'
             f"{_array(axes.mz(bins), 'm/z array', 'm/z')}"
             f"{_array(values, 'intensity array', 'number of detector counts')}"

@@ -127,6 +127,7 @@ def peaks(
     decoding = decoding_options(sequence, decoder, weights, sweep)
     with reading(file, frames, decoding, column) as (run, chosen):
         spectrum = run_peaks.SummedSpectrum.read(run, chosen)
+        drift_tube = run.conditions(chosen, _drift_tube(tube) if tube else None)
     for warning in spectrum.result.warnings:
         hint = "; if the file is multiplexed, give --sequence" if "no sequence" in warning else ""
         warn(warning + hint)
@@ -136,7 +137,6 @@ def peaks(
         axes = axes.parse(axes.model_dump() | {"scan_us": scan_us})
     if polarity is not None:
         sample = sample.parse(sample.model_dump() | {"polarity": polarity})
-    drift_tube = _drift_tube(tube) if tube else header.drift_tube
     header = header.model_copy(update={"axes": axes, "sample": sample, "drift_tube": drift_tube})
 
     found, made, fits = replace(spectrum, header=header).peaks(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acqd.header import Header
+from acqd.readings import CONTROL_NAME
 from acqd.storage.recording import OutputFrame, RunMetadata
 from acqd.storage.traces import DECODED_SCAN
 from acqd.storage.uimf.frame_setup import FrameSetup
@@ -52,4 +53,9 @@ def _columns(header: Header, item: OutputFrame) -> dict[str, NDArray[Any]]:
         columns["bin"] = bins
         if shared.columns.key == "mz":
             columns["mz"] = axes.mz(bins)
-    return columns | {"intensity": values}
+    columns["intensity"] = values
+    readings = item.entry.facts.get("readings", {})
+    for name in filter(CONTROL_NAME.fullmatch, (header.config or {}).get("controls", ())):
+        heading = f"{name}_reading" if name in columns else name
+        columns[heading] = np.broadcast_to(float(readings.get(name, np.nan)), len(values))
+    return columns

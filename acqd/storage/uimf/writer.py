@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 from acqd.decoding import parse_sequence, round_counts
 from acqd.errors import InputError
 from acqd.header import Axes, Header
+from acqd.readings import measured_tube
 from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import OutputFrame, RunMetadata
 from acqd.storage.uimf import schema
@@ -115,7 +116,8 @@ def _scan_figures(counts: Any, rows: Any, axes: Axes) -> list[list[Any]]:
 
 
 def _frame_values(header: Header, item: OutputFrame) -> Values:
-    entry, axes, tube = item.entry, header.axes, header.drift_tube
+    entry, axes = item.entry, header.axes
+    tube = measured_tube(header.drift_tube, [entry.facts])
     values: Values = {
         "StartTime": entry.start_s / 60,
         "DurationSeconds": entry.duration_s,
