@@ -13,12 +13,13 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.report import print_table
 
-FRAMES, FRAME_S = 24, 1.0
-START_UP_FRAMES = 8
-"""These pass while the daemon and its worker start, and are not counted."""
+FRAMES, FRAME_S = 20, 1.0
+START_UP_FRAMES = 2
+"""The writer is paused after these until the follower has started, and they are not counted."""
 MOST_LAG = 2
 ACQD = [sys.executable, "-m", "acqd"]
 
@@ -34,7 +35,7 @@ def decoded_numbers(path: Path) -> list[int]:
 
 def lags(finished: Path, journal: str) -> np.ndarray:
     growing, output = finished.with_stem(journal), finished.with_name(f"{journal}.acq")
-    follow = [*ACQD, "replay", growing, "-o", output, "--follow", "--idle-s=5"]
+    follow = [*ACQD, "replay", growing, "-o", output, "--follow", "--idle-s=120"]
     follow += ["--sequence=maximal-7"]
     write = [sys.executable, "-m", "acqd_sim.uimf_console", finished, growing]
     write += [f"--frame-s={FRAME_S}", *["--wal"] * (journal == "WAL")]
@@ -43,14 +44,21 @@ def lags(finished: Path, journal: str) -> np.ndarray:
         subprocess.Popen(follow, stdout=subprocess.DEVNULL) as follower,
         subprocess.Popen(write, stdout=subprocess.PIPE, text=True) as writer,
     ):
-        while follower.poll() is None:
+        for _ in range(START_UP_FRAMES):
+            writer.stdout.readline()
+        paused = psutil.Process(writer.pid)
+        paused.suspend()
+        while follower.poll() is None and not decoded_numbers(output):
+            time.sleep(0.1)
+        paused.resume()
+        while follower.poll() is None and len(decoded_at) < FRAMES:
             decoded_at = dict.fromkeys(decoded_numbers(output), time.time()) | decoded_at
             time.sleep(0.02)
+        follower.terminate()
         written = np.loadtxt(writer.stdout)
-    if writer.returncode or follower.returncode or len(decoded_at) != FRAMES:
+    if writer.returncode or len(decoded_at) != FRAMES:
         sys.exit("the writer or the follower failed")
-    # The last frame has no successor, so it is taken only once the file is quiet.
-    return np.array([decoded_at[n] - at for n, at in written[START_UP_FRAMES:-1]]) / FRAME_S
+    return np.array([decoded_at[number] - at for number, at in written]) / FRAME_S
 
 
 def main() -> None:

@@ -44,7 +44,7 @@ def write_gradually(finished: Path, growing: Path, frame_s: float, batches: int,
             for batch in range(batches):
                 if batch == batches - 1:
                     announce(number + 1)
-                due += frame_s / batches
+                due = max(due + frame_s / batches, time.monotonic())  # no burst after a delay
                 time.sleep(max(due - time.monotonic(), 0))
                 first, last = (len(scans) * n // batches for n in (batch, batch + 1))
                 _append(target, "Frame_Scans", scans[first:last])
