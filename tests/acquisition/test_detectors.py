@@ -25,6 +25,24 @@ def run_and_list(acqd_cli, path, config, frames, *settings):
     return done.stderr, list(zip(peaks, ions, strict=True))
 
 
+def test_one_anode_gives_true_areas_or_says_that_it_cannot(acqd_cli, tmp_path):
+    species = ", ".join(
+        f"{{name='ion', mz={mz}, charge=2, ccs_a2=343, ions_per_s={current}}}"
+        for mz, current in ((450, 2e3), (500, 5e3), (550, 1e5))
+    )
+    settings = f"detector.species=[{species}]", "detector.tof={anodes=1, dead_time_ns=2}"
+    printed, found = run_and_list(
+        acqd_cli, tmp_path / "run.acq", "sim-tof", 4, "method.accumulations=10", *settings
+    )
+    assert "turn the source down" in printed
+    assert [bool(peak.get("saturated")) for peak, _ in found] == [False, False, True]
+    for peak, ion in found[:2]:
+        assert peak["area"] == pytest.approx(ion.ions_per_s * FILLED_S * 40, rel=0.06)
+    with acqd.open_run(tmp_path / "run.acq") as run:
+        result = run.result()
+        assert result.intensities.sum() + result.unassigned == pytest.approx(run.raw_sum().sum())
+
+
 @pytest.mark.parametrize("name", ["sim-tof", "sim-tof-averaging"])
 @pytest.mark.parametrize(("anodes", "warns"), [(1, True), (256, False)])
 def test_a_single_frame_shows_saturation(name, anodes, warns):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from acqd.hal import Line
+from tests.contract.adc import AdcContract
+from tests.contract.gate import GateContract
 
-from ..contract.adc import AdcContract
-from ..contract.gate import GateContract
 from .bench import Repeating, faraday_plate
 from .boards import as_lines
 

@@ -1,14 +1,12 @@
-"""Simulated runs, and the tables and plots made from them."""
+"""Simulated runs, with their raw and decoded frames."""
 
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
-
-from matplotlib.figure import Figure
 
 import acqd
 from acqd.acquisition.instrument import acquire
@@ -60,14 +58,3 @@ def in_process(config: str, frames: int, *settings: str) -> Measurement:
     header, acquired = acquire(loaded, frames)
     raw = [frame.intensities for frame in acquired]
     return Measurement(header, raw, [loaded.method.decode(f, header.axes).intensities for f in raw])
-
-
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [f"| {' | '.join(row)} |" for row in (headings, *rows)]
-    return "\n".join([lines[0], "|" + "---|" * len(headings), *lines[1:]])
-
-
-def save(figure: Figure, path: Path) -> None:
-    for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(path, dpi=90)

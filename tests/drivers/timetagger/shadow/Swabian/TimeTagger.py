@@ -1,4 +1,4 @@
-"""Stands in for Swabian's library, with its signatures. `tests/timetagger/fake.py` is the device.
+"""Stands in for Swabian's library, with its signatures. `../../fake.py` is the device.
 
 It reaches the devices that FAKE_TIME_TAGGERS lists, each by its port on loopback.
 """

@@ -10,10 +10,10 @@ from acqd.header import DriftTube
 from acqd_sim.bench import Played
 from acqd_sim.overtone.tdc import SimOvertoneTdc, SimOvertoneTdcSettings
 from acqd_sim.overtone.tube import Conformer, SegmentedTube, SegmentedTubeSettings
+from tests.overtone_scans import FUNDAMENTAL_HZ, STABLE, configure
 
 from ..contract.tdc import TdcContract
 from ..sim.test_contracts import DetectorRig
-from .scans import FUNDAMENTAL_HZ, STABLE, configure
 
 LEE = SegmentedTubeSettings()
 GAP_FRACTION = 0.24 / 5.84

@@ -13,10 +13,10 @@ import pytest
 from acqd.config import find_config
 from acqd.hal import DisconnectedError, Flag
 from acqd.hal.registry import load_driver
+from tests.contract.detector import read_ticks
+from tests.contract.tdc import TdcContract
 from tests.manual import code_blocks, page_text
 
-from ..contract.detector import read_ticks
-from ..contract.tdc import TdcContract
 from ..ni.bench import Repeating, clock_cable
 from ..ni.boards import Pci6711
 from ..ni.server import FakeNiServer

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 import acqd
+from tests.daemons import running, serving
 
-from ..daemons import running, serving
 from ..ni.bench import faraday_plate
 from ..ni.boards import Usb6210
 from ..ni.server import FakeNiServer

@@ -4,8 +4,7 @@ from scipy.sparse import csr_array, vstack
 
 from acqd.analysis.overtone import find_overtone_peaks, fit_conversion_rates
 from acqd.errors import InputError
-
-from .scans import FUNDAMENTAL_HZ, STABLE, around, scan
+from tests.overtone_scans import FUNDAMENTAL_HZ, STABLE, around, scan
 
 
 @pytest.fixture(scope="module")

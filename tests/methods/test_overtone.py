@@ -8,8 +8,7 @@ from acqd.config import Config, load_config
 from acqd.errors import AcqdError
 from acqd.hal import DetectorSpec, Line
 from acqd.methods import parse_method
-
-from .scans import STABLE, configure, scan
+from tests.overtone_scans import STABLE, configure, scan
 
 TDC = DetectorSpec("tdc", 100.0, 1000, 100.0)
 

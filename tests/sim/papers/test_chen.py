@@ -5,8 +5,8 @@ import pytest
 from acqd.acquisition.instrument import acquire
 from acqd.config import load_config
 from acqd.errors import AcqdError
-from benchmarks.validation import chen
-from benchmarks.validation.pipeline import in_process
+from acqd_sim.papers import chen
+from acqd_sim.papers.measurement import in_process
 
 
 def test_white_noise_gains_follow_theory():

@@ -12,8 +12,8 @@ from acqd.hal import (
 )
 from acqd_drivers import clock_watch
 from acqd_drivers.timetagger import TimeTaggerTdc
+from tests.contract.tdc import TdcContract
 
-from ..contract.tdc import TdcContract
 from ..ni.bench import Repeating
 from .fake import (
     ERROR,

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tests.tools import require_tools, unavailable
 
-FIRMWARE = Path(__file__).parents[2] / "drivers" / "firmware"
+FIRMWARE = Path(__file__).parents[3] / "drivers" / "firmware"
 
 
 def require(*tools):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from acqd.analysis.peaks import find_peaks
-from benchmarks.validation import belov
-from benchmarks.validation.pipeline import Measurement, in_process
+from acqd_sim.papers import belov
+from acqd_sim.papers.measurement import Measurement, in_process
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,8 @@ from acqd.acquisition.instrument import acquire
 from acqd.config import load_config
 from acqd.hal import Flag, Line
 from acqd.runs import open_run
+from tests.daemons import serving
 
-from ..daemons import serving
 from ..ni.bench import clock_cable
 from ..ni.boards import Pci6711
 from ..ni.server import FakeNiServer

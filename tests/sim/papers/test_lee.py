@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.validation import lee
-from benchmarks.validation.pipeline import in_process
+from acqd_sim.papers import lee
+from acqd_sim.papers.measurement import in_process
 
 
 @pytest.fixture(scope="module")

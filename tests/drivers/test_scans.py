@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from acqd.hal import TdcBlock, TdcSettings
 from acqd_drivers.scans import ScanCutter
 
-from .fake import POWERED_FOR_PS
+from .timetagger.fake import POWERED_FOR_PS
 
 PERIOD_PS = 10_000_000
 

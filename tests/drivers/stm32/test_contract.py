@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ..contract.gate import GateContract
+from tests.contract.gate import GateContract
 
 
 class TestWithTheHostBuild(GateContract):

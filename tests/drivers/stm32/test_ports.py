@@ -113,6 +113,6 @@ def test_bad_settings_are_refused(settings):
 
 
 def test_the_udev_rule_covers_the_ports_that_the_driver_looks_for():
-    rule = (Path(__file__).parents[2] / "systemd" / "99-acqd-stm32.rules").read_text()
+    rule = (Path(__file__).parents[3] / "systemd" / "99-acqd-stm32.rules").read_text()
     products = re.search(r'idProduct}=="(.*?)"', rule)[1].split("|")
     assert {int(product, 16) for product in products} == ports._ST_LINKS_WITH_A_PORT
