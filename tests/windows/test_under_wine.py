@@ -60,11 +60,11 @@ def command(*arguments, **options):
 
 
 @contextmanager
-def daemon_in(folder, *options):
+def daemon_in(folder):
     with socket.create_server(("127.0.0.1", 0)) as free:
         endpoint = f"tcp://127.0.0.1:{free.getsockname()[1]}"
     wine = {"command": (*PYTHON, "-m", "acqd"), "env": environment(FOLDER), "endpoint": endpoint}
-    with serving(folder, "sim-tof", [*SMALL_TOF, PATIENT], *options, **wine) as daemon:
+    with serving(folder, "sim-tof", [*SMALL_TOF, PATIENT], **wine) as daemon:
         yield daemon
 
 
@@ -109,7 +109,8 @@ def test_a_served_run_a_kill_and_the_recovery(tmp_path):
         daemon.kill()
         wait_for(lambda: has_ended(worker))
 
-        daemon.launch()
+    # On a new port, because Wine can keep a killed process's sockets open.
+    with daemon_in(tmp_path) as daemon:
         wait_for(lambda: "marked a run as interrupted" in daemon.log_path.read_text())
         daemon.until(lambda status: status["backlog"] == 0)
         wait_for(lambda: len(list(daemon.data_dir.iterdir())) == 2)
