@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import pkgutil
 import random
 import subprocess
 import sys
@@ -104,7 +105,9 @@ class Daemon:
         """Start a run and kill its daemon, again and again. Yields the last status of each run."""
         # Forked from a process that has imported everything, a daemon starts many times faster.
         forks = multiprocessing.get_context("forkserver")
-        forks.set_forkserver_preload(["acqd.cli", "acqd.service.main", "acqd_sim.tdc", __name__])
+        methods = pkgutil.iter_modules(import_module("acqd.methods").__path__, "acqd.methods.")
+        modules = ["acqd.cli", "acqd.log", "acqd.service.main", "acqd_sim.gate", "acqd_sim.tdc"]
+        forks.set_forkserver_preload([*modules, *(method.name for method in methods), __name__])
         arguments = [*self.command[self.command.index("serve") :], "--log-level=error"]
         for _ in range(kills):
             (process := forks.Process(target=_call_acqd, args=[arguments])).start()
