@@ -60,7 +60,7 @@ class Daemon:
         self._tasks: list[asyncio.Task[None]] = []
         gauge = self.metrics.gauge
         gauge("acqd_backlog_frames", "Stored and not yet decoded.", lambda: self._files.backlog)
-        gauge("acqd_workers", "WorkerState that are connected.", lambda: self.workers)
+        gauge("acqd_workers", "Workers that are connected.", lambda: self.workers)
         gauge("acqd_disk_free_bytes", "Free space in the data directory.", self._free_bytes)
 
     @classmethod
@@ -150,8 +150,11 @@ class Daemon:
                     for task in self._tasks:
                         task.cancel()
                     await asyncio.gather(*self._tasks, return_exceptions=True)
-                    await self._files.close()
+                await self._files.close()
         except TimeoutError:
+            if self._files.is_rescuing:  # it is the last copy, so this may take as long as it must
+                await self._files.close()
+                return
             run, cost = self.controller.progress, ""
             if run and (unstored := run.frames_acquired - run.frames_stored):
                 cost = f"; {unstored} of the {run.frames_acquired} frames of {run.path} are lost"

@@ -82,6 +82,9 @@ def worker(
     log_level: LogLevel = _Level.INFO,
 ) -> None:
     """Decode frames for a daemon, here or on another host. It waits for one that is away."""
+    for variable in ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # as in the daemon's own workers
+        os.environ.setdefault(variable, "1")
+
     from acqd.client import Client
     from acqd.log import configure_logging
     from acqd.protocol.endpoints import ClientKeys, reachable

@@ -77,7 +77,7 @@ class Recorder:
         self.on_error: Callable[[], None] = lambda: None
         self.writer = writer
         self._disk = CallThread("disk")
-        self._is_rescuing = False
+        self.is_rescuing = False
         self._limits = limits
         self._metrics, self._publisher, self._on_stored = metrics, publisher, on_stored
         self._batch = _Batch()
@@ -88,7 +88,7 @@ class Recorder:
     @property
     def stalled_s(self) -> float:
         """How long the present disk call has taken. Copying a whole run may take any time."""
-        return 0.0 if self._is_rescuing else self._disk.busy_s
+        return 0.0 if self.is_rescuing else self._disk.busy_s
 
     def has_room(self, frame: FrameRecord) -> bool:
         queued = self._queued_bytes
@@ -206,11 +206,11 @@ class Recorder:
         return not self.writer.is_open
 
     def _rescue(self, folder: Path) -> None:
-        self._is_rescuing = True
+        self.is_rescuing = True
         try:
             self.writer = self.writer.rescue(folder)
         finally:
-            self._is_rescuing = False
+            self.is_rescuing = False
         progress = self.progress
         saved = f"its {len(self.writer.entries())} frames are saved as {self.writer.path}"
         progress.warnings.append(f"{progress.path} was separated from its log; {saved}")

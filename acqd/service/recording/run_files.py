@@ -67,6 +67,10 @@ class RunFiles:
         return [text for r in self._unfinished if (text := r.progress.file_problem)]
 
     @property
+    def is_rescuing(self) -> bool:
+        return any(recorder.is_rescuing for recorder in (*self._recorders, *self._unfinished))
+
+    @property
     def stalled_s(self) -> float:
         """How long the slowest of the present disk calls has taken."""
         return max([self._creating.busy_s, *(recorder.stalled_s for recorder in self._recorders)])
@@ -131,8 +135,11 @@ class RunFiles:
 
     async def close(self) -> None:
         """Call it last, once `watch` and `catch_up` have ended."""
-        for recorder in (*self._recorders, *self._unfinished):
-            await recorder.close()
+        for recorders in (self._recorders, self._unfinished):
+            for recorder in recorders[:]:
+                await recorder.close()
+                if recorder in recorders:  # or a run that was still ending has removed it
+                    recorders.remove(recorder)
 
     async def _retry_unfinished(self) -> None:
         async with self._retrying:

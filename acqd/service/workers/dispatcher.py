@@ -8,7 +8,7 @@ import structlog
 import zmq
 
 from acqd.clock import awake_s
-from acqd.errors import AcqdError, FileError, InputError
+from acqd.errors import FileError, InputError
 from acqd.frame import OUT_OF_STEP, Flag
 from acqd.methods import parse_method
 from acqd.protocol import jobs
@@ -108,7 +108,7 @@ class Dispatcher:
                     result, raw.total, parse_method(header.method or {}), header.axes
                 )
             )
-        except AcqdError as error:
+        except Exception as error:  # noqa: BLE001 - a lab's own method may raise anything
             log.error("refused a result", worker=worker.name, frame=raw.number, cause=str(error))
             self._count_failure(worker, assignment, f"its result was refused: {error}")
             return

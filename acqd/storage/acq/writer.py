@@ -162,9 +162,7 @@ class RunWriter(RunFile):
                     raise FileError(f"the copy in {folder} came out damaged")
         writer = RunWriter(path)
         self._try_merge_log()  # so that a file that was only moved is whole too
-        self.disconnect()
-        if not os.path.lexists(self.path):
-            _remove_log(self.path)
+        self._close_for_good()
         return writer
 
     def finish(self) -> None:
@@ -185,9 +183,7 @@ class RunWriter(RunFile):
                     if getattr(error.__cause__, "sqlite_errorcode", None) != sqlite3.SQLITE_BUSY:
                         raise
                     raise StillOpenError("a program has it open, so it is in WAL mode") from None
-        self.disconnect()
-        if not os.path.lexists(self.path):
-            _remove_log(self.path)
+        self._close_for_good()
 
     def close(self) -> None:
         """Finish the file, unless a reader is in the way, and close it in any case."""
@@ -203,6 +199,13 @@ class RunWriter(RunFile):
         self._db.close()
         if self.is_open:
             _release(self._lock)
+
+    def _close_for_good(self) -> None:
+        """Every commit is safe. SQLite leaves the log of a moved file behind, so remove that."""
+        self._db.close()
+        if not self._is_in_place(self.path) and self._is_in_place(self._log):
+            _remove_log(Path(str(self._log).removesuffix("-wal")))
+        self.disconnect()
 
     def _is_in_place(self, file: Path) -> bool:
         try:

@@ -99,6 +99,18 @@ def test_a_damaged_file_in_the_data_directory_stops_nothing(serve):
     assert rows(path, "SELECT number FROM failures") == [(1,)]
 
 
+def test_a_stalled_disk_does_not_keep_the_daemon_from_exiting(serve):
+    daemon = serve(*NO_WORKERS)
+    path = daemon.client.start()["run"]["path"]
+    with closing(sqlite3.connect(path, isolation_level=None, timeout=60)) as db:
+        db.execute("BEGIN IMMEDIATE")  # the daemon's commit now waits for a minute
+        daemon.until(lambda s: s["run"]["frames_acquired"] > s["run"]["frames_stored"] + 1)
+        daemon.process.terminate()
+        assert daemon.process.wait(45) == 1
+    assert "did not answer in time" in daemon.log_path.read_text()
+    assert gate_state(daemon) == "closed"
+
+
 @pytest.mark.parametrize(("queue_mb", "loses"), [(128, False), (0.01, True)])
 def test_a_slow_disk_loses_nothing_until_the_queue_is_full(serve, queue_mb, loses):
     daemon = serve(*NO_WORKERS, settings=[f"service.queue_mb={queue_mb}"])

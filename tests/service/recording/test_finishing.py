@@ -113,6 +113,23 @@ def test_a_file_moved_on_a_full_disk_is_held_until_it_is_saved(serve, tmp_path, 
     assert len(rows(saved, "SELECT * FROM losses")) == run["frames_lost"]
 
 
+def test_shutting_down_waits_for_a_long_rescue(serve):
+    slow_copy = """
+import time
+from acqd.storage.acq import writer
+rescue = writer.RunWriter.rescue
+writer.RunWriter.rescue = lambda *arguments: time.sleep(5) or rescue(*arguments)
+"""
+    daemon = serve(*NO_WORKERS, command=patched(slow_copy))
+    daemon.client.start("live")
+    Path(daemon.until_run(frames_stored=2)["path"]).unlink()
+    run = daemon.until(lambda status: status["run"]["verdict"])["run"]
+    daemon.process.terminate()
+    assert daemon.process.wait(60) == 0
+    (saved,) = daemon.data_dir.iterdir()
+    assert len(whole_frames(saved)) == run["frames_stored"]
+
+
 def test_a_new_run_keeps_the_log_of_a_moved_one(tmp_path):
     (tmp_path / "run.acq-wal").write_text("the frames of a file that was moved")
     write_run(tmp_path / "run.acq")
