@@ -12,7 +12,7 @@ from acqd.frame import Frame, Intensities, Result
 from acqd.hal import Program
 from acqd.header import Header, Verdict
 from acqd.settings import Settings
-from acqd.storage.acq.reader import Event, FrameEntry
+from acqd.storage.acq.reader import FrameEntry, RunEvent
 
 UIMF_FACT = "uimf_parameters"
 """Among a frame's facts, in a run whose header was written before that frame was known."""
@@ -58,7 +58,7 @@ class Recording(Protocol):
     def failures(self) -> dict[int, str]:
         return {}
 
-    def events(self) -> list[Event]:
+    def events(self) -> list[RunEvent]:
         return []
 
     def programs(self) -> list[Program]:
@@ -79,7 +79,7 @@ class RunMetadata(Settings):
     verdict: Verdict
     reason: str = ""
     losses: dict[int, str] = Field(default_factory=dict)
-    events: list[Event] = Field(default_factory=list)
+    events: list[RunEvent] = Field(default_factory=list)
     failures: dict[int, str] = Field(default_factory=dict, exclude=True)
     programs: list[InstanceOf[Program]] = Field(default_factory=list, exclude=True)
     source: Path | None = Field(None, exclude=True)

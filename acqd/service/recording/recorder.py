@@ -177,8 +177,9 @@ class Recorder:
                 self._report(lost)
             self.writer.disconnect()
 
-        await self._disk.call(close)
-        self._disk.close()
+        if self.writer.is_open:
+            await self._disk.call(close)
+            self._disk.close()
 
     def release_writer(self) -> RunWriter:
         """Give the open file to another recorder."""

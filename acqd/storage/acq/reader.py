@@ -43,7 +43,7 @@ class FrameEntry:
 
 
 @dataclass(frozen=True)
-class Event:
+class RunEvent:
     time: str
     kind: str
     message: str
@@ -185,9 +185,9 @@ class RunFile:
         """The cause for each stored frame that could not be decoded."""
         return dict(self._typed("SELECT number, cause FROM failures ORDER BY number", int, str))
 
-    def events(self) -> list[Event]:
+    def events(self) -> list[RunEvent]:
         rows = self._typed("SELECT time, kind, message FROM events", str, str, str)
-        return [Event(*row) for row in rows]
+        return [RunEvent(*row) for row in rows]
 
     def programs(self) -> list[Program]:
         """What the gate played for each frame, in order, at the tick rates that it really made."""

@@ -19,7 +19,7 @@ from acqd.hal import Program
 from acqd.header import Axes, Header, Verdict
 from acqd.storage.acq import codec
 from acqd.storage.acq.pages import Pages, Row
-from acqd.storage.acq.reader import Event, FrameEntry, connect, has_logged_commits
+from acqd.storage.acq.reader import FrameEntry, RunEvent, connect, has_logged_commits
 from acqd.storage.acq.records import FrameRecord, ResultRecord, ResultSummary
 from acqd.storage.acq.writer import RunWriter
 
@@ -74,7 +74,7 @@ class _Salvage:
         self.frames: dict[int, Row] = {}
         self.seen: set[int] = set()
         """The number of each frame that has left a row, whole or not."""
-        self.events: set[Event] = set()
+        self.events: set[RunEvent] = set()
         self.verdict: Verdict = "interrupted"
         self.reason = ""
         self.warnings: list[str] = []
@@ -165,7 +165,7 @@ class _Salvage:
                     self.verdict, self.reason = verdict, reason
                 self._header_texts.append(header)
             case [str(time), str(kind), str(message)] if datetime.fromisoformat(time):
-                self.events.add(Event(time, kind, message))
+                self.events.add(RunEvent(time, kind, message))
 
     def _take_frame(
         self,

@@ -13,7 +13,7 @@ from uuid import NAMESPACE_OID, uuid5
 from acqd.errors import FileError
 from acqd.frame import Flag, Frame, Intensities, Result
 from acqd.header import Axes, DeviceIdentity, Header, Verdict
-from acqd.storage.acq.reader import Event, FrameEntry
+from acqd.storage.acq.reader import FrameEntry, RunEvent
 from acqd.storage.acq.records import ResultSummary
 from acqd.storage.recording import Recording, RunMetadata
 from acqd.storage.uimf import parameters, schema
@@ -66,7 +66,7 @@ class UimfFile(Recording):
     def losses(self) -> dict[int, str]:
         return self._metadata.losses if self._metadata else {}
 
-    def events(self) -> list[Event]:
+    def events(self) -> list[RunEvent]:
         return self._metadata.events if self._metadata else []
 
     def notes(self) -> list[str]:
