@@ -1,10 +1,11 @@
 """The entry points: check a frame, choose a decoder, and account for every count."""
 
 import warnings
-from typing import Any, Literal, NamedTuple, TypeAlias, get_args
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from acqd.decoding import dense, diagnosis
@@ -23,15 +24,6 @@ class MisfitWarning(UserWarning):
     """The sequence does not explain the data."""
 
 
-class _Job(NamedTuple):
-    raw: Intensities
-    decoder: DecoderName
-    encoding: Encoding
-    fits_weights: bool
-    smallest: float
-    largest: float
-
-
 def demultiplex(
     frame: Any,
     sequence: str | ArrayLike,
@@ -48,17 +40,17 @@ def demultiplex(
         sequence: `"maximal-7"`, `"legendre-127"`, or a string or array of 0 and 1.
         decoder: `"inverse"`, `"validated"` or `"poisson"`. If left out, `poisson`, or `inverse`
             for a frame with negative values.
-        weights: The size of each packet, in the order of the 1s, or `"auto"` to estimate them.
+        weights: The size of each packet, in the order of the 1s, `"equal"`, or `"auto"` to measure
+            them. If left out, `poisson` measures them, and the others take them as equal.
 
     Raises `InputError` for input that cannot be decoded. `poisson` issues a `MisfitWarning` if the
     sequence does not fit the data. `decode` also returns the weights, warnings and what was left.
     """
-    job = _prepare(frame, sequence, decoder, weights)
-    decoded, _, misfits = _run(job, None, checks_fit=job.decoder == "poisson")
-    for misfit in misfits:
-        warnings.warn(misfit, MisfitWarning, stacklevel=2)
-    kind = type(frame)
-    return kind(decoded) if sparse.issparse(frame) else decoded
+    result = decode(frame, sequence, decoder, weights=weights)
+    for warning in result.warnings:
+        if result.decoder == "poisson" and warning.startswith(diagnosis.MISFIT):
+            warnings.warn(warning, MisfitWarning, stacklevel=2)
+    return type(frame)(result.intensities) if sparse.issparse(frame) else result.intensities
 
 
 def decode(
@@ -68,89 +60,104 @@ def decode(
     *,
     weights: ArrayLike | None = None,
     clip_level: float | None = None,
+    neighbours: Any = None,
 ) -> Result:
-    """As `demultiplex`, with an account of the frame. Any sparse frame comes back as a csr array.
+    """As `demultiplex`, but returns a `Result`. Any sparse frame comes back as a csr array.
 
     `clip_level` is the value at which the detector clips. If left out, it is sought in the data.
+    `neighbours` is the raw sum of nearby frames, without this one. It tells `poisson` where ions
+    are, so that weak ones are kept. The result still holds only this frame's counts.
     """
-    job = _prepare(frame, sequence, decoder, weights)
-    values, level = stored_values(job.raw), clip_level or _clip_level(job)
-    decoded, encoding, notes = _run(job, level, checks_fit=True)
-    notes += diagnosis.clipping_warnings(values, max(job.largest, -job.smallest), level)
-    if job.fits_weights and encoding.weights is None:
-        notes += (_TOO_WEAK,)
-    total = float(values.sum(dtype=np.float64))
-    left = 0.0 if job.decoder == "inverse" else total - float(stored_values(decoded).sum())
-    unassigned = left if abs(left) > 1e-9 * abs(total) else 0.0
-    return Result(decoded, job.decoder, unassigned, encoding.weights, notes)
-
-
-def compile_kernels() -> None:
-    """Compile every kernel, or load it from the cache, so that no later call has to wait."""
-    for decoder in get_args(DecoderName):
-        decode(sparse.csr_array([[1], [1], [0]]), "110", decoder)
-
-
-def _prepare(
-    frame: Any, sequence: str | ArrayLike, decoder: DecoderName | None, weights: ArrayLike | None
-) -> _Job:
-    names = get_args(DecoderName)
-    if decoder is not None and decoder not in names:
-        raise InputError(f"unknown decoder '{decoder}'; {suggest(str(decoder), names)}")
-    bits = parse_sequence(sequence)
-    raw = as_intensities(frame)
+    bits, raw = parse_sequence(sequence), as_intensities(frame)
     check_scans(raw.shape, len(bits))
     values = stored_values(raw)
     smallest, largest = float(values.min(initial=0)), float(values.max(initial=0))
     named = weights if isinstance(weights, str) else None
-    if smallest < 0 and (decoder == "poisson" or named == "auto"):
+    decoder = _choose(decoder, smallest < 0, named == "auto")
+    is_given = weights is not None and named not in ("auto", "equal")
+    encoding = (
+        Encoding.weighted(bits, weights) if weights is not None and is_given else Encoding(bits)
+    )
+    measures_weights = named == "auto" or (weights is None and decoder == "poisson")
+    clip_level = clip_level or diagnosis.find_clip_level(values, largest, int(bits.sum()))
+
+    if isinstance(raw, np.ndarray) and decoder == "inverse" and not measures_weights:
+        segments = dense.strongest_segments(raw, len(bits), diagnosis.SEGMENTS, smallest < 0)
+        notes = diagnosis.misfit_warnings(segments, encoding, smallest < 0)
+        result = Result(dense.invert(raw, encoding), decoder, 0.0, encoding.weights, notes)
+    else:
+        others = _as_neighbours(neighbours, raw) if decoder == "poisson" else None
+        result = _decode_sparse(
+            as_rows(raw), decoder, encoding, measures_weights, clip_level, others
+        )
+        if isinstance(raw, np.ndarray):
+            table = sparse.csr_array(result.intensities).toarray()
+            result = replace(result, intensities=table.reshape(raw.shape))
+
+    notes = result.warnings + diagnosis.clipping_warnings(
+        values, max(largest, -smallest), clip_level
+    )
+    if named == "auto" and result.weights is None and result.noise_model != "none":
+        notes += (_TOO_WEAK,)
+    total = float(values.sum(dtype=np.float64))
+    left = 0.0 if decoder == "inverse" else total - float(stored_values(result.intensities).sum())
+    return replace(
+        result,
+        unassigned=left if abs(left) > 1e-9 * abs(total) else 0.0,
+        warnings=notes,
+        noise_model="gaussian" if smallest < 0 else result.noise_model,
+    )
+
+
+def compile_kernels() -> None:
+    """Compile the default decoder, or load it from the cache, so that no frame has to wait."""
+    decode(sparse.csr_array([[2, 0], [1, 0], [0, 1]]), "110")
+
+
+def _choose(decoder: DecoderName | None, is_signed: bool, is_auto: bool) -> DecoderName:
+    names = get_args(DecoderName)
+    if decoder is not None and decoder not in names:
+        raise InputError(f"unknown decoder '{decoder}'; {suggest(str(decoder), names)}")
+    if is_signed and (decoder == "poisson" or is_auto):
         needs = "poisson needs" if decoder == "poisson" else "automatic weights need"
         remedy = "use inverse" if decoder == "poisson" else "give the weights, or leave them out"
         raise InputError(f"{needs} counts, but the frame has negative values; {remedy}")
-    if weights is None or named in ("auto", "equal"):
-        encoding = Encoding(bits)
-    else:
-        encoding = Encoding.weighted(bits, weights)
-    chosen = decoder or ("inverse" if smallest < 0 else "poisson")
-    return _Job(raw, chosen, encoding, named == "auto", smallest, largest)
+    return decoder or ("inverse" if is_signed else "poisson")
 
 
-def _clip_level(job: _Job) -> float | None:
-    opens = int(job.encoding.bits.sum())
-    return diagnosis.find_clip_level(stored_values(job.raw), job.largest, opens)
+def _as_neighbours(neighbours: Any, raw: Intensities) -> Any:
+    if neighbours is None:
+        return None
+    others = as_intensities(neighbours)
+    if others.shape != raw.shape:
+        raise InputError(f"the neighbours' shape is {others.shape}, and the frame's {raw.shape}")
+    return as_rows(others) if stored_values(others).min(initial=0) >= 0 else None
 
 
-def _run(
-    job: _Job, clip_level: float | None, checks_fit: bool
-) -> tuple[Intensities, Encoding, tuple[str, ...]]:
-    raw, encoding, bits, is_signed = job.raw, job.encoding, job.encoding.bits, job.smallest < 0
-    sample: NDArray[np.float64] = np.empty((0, len(bits)))
-    decoded: Intensities
-    if isinstance(raw, np.ndarray) and job.decoder == "inverse" and not job.fits_weights:
-        decoded = dense.invert(raw, encoding)
-        if checks_fit:
-            sample = dense.strongest_segments(raw, len(bits), diagnosis.SEGMENTS, is_signed)
-        return decoded, encoding, diagnosis.misfit_warnings(sample, encoding, is_signed)
+def _decode_sparse(
+    raw: Any,
+    decoder: DecoderName,
+    encoding: Encoding,
+    measures_weights: bool,
+    clip_level: float | None,
+    neighbours: Any,
+) -> Result:
+    # These import numba, which a dense linear inverse can do without.
+    from acqd.decoding import linear, samples
+    from acqd.decoding.columns import sort_by_bin
+    from acqd.decoding.poisson.frames import decode_frame
+    from acqd.decoding.survey import Survey
 
-    from acqd.decoding import calibration, linear, poisson, strips, survey
-
-    grouped = strips.split(as_rows(raw), len(bits))
-    strays = survey.Strays()
-    if job.largest and (job.decoder == "poisson" or job.fits_weights):
-        strays = survey.measure_strays(grouped, int(bits.sum()), job.largest)
-    if checks_fit:
-        sample = survey.strongest_segments(grouped, diagnosis.SEGMENTS)
-    # Before any weights are fitted, since they could hide a wrong sequence.
-    misfits = diagnosis.misfit_warnings(sample, encoding, is_signed)
-    if job.fits_weights:
-        level = clip_level or _clip_level(job)
-        encoding = calibration.calibrate(grouped, bits, strays.ion, level) or encoding
-    if job.decoder == "poisson":
-        decoded = poisson.solve(grouped, encoding, strays)
-    else:
-        decoded = (linear.invert if job.decoder == "inverse" else linear.validate)(
-            grouped, encoding
-        )
-    if isinstance(raw, np.ndarray):
-        decoded = sparse.csr_array(decoded).toarray().reshape(raw.shape)
-    return decoded, encoding, misfits
+    columns = sort_by_bin(raw, len(encoding.bits))
+    strips = samples.strongest_strips(columns, diagnosis.SEGMENTS, bins=1)
+    each = max(4, diagnosis.SEGMENTS // max(len(strips), 1))
+    segments = samples.strongest_segments(strips, diagnosis.SEGMENTS, each)
+    # Before any weights are measured, since they could hide a wrong sequence.
+    misfits = diagnosis.misfit_warnings(segments, encoding, bool(raw.data.min(initial=0) < 0))
+    if decoder == "poisson":
+        result = decode_frame(raw, columns, encoding, measures_weights, clip_level, neighbours)
+        return replace(result, warnings=misfits)
+    if measures_weights:
+        encoding = Survey(columns, clip_level).measure_weights(encoding)
+    decoded = (linear.invert if decoder == "inverse" else linear.validate)(columns, encoding)
+    return Result(decoded, decoder, 0.0, encoding.weights, misfits)

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from acqd.decoding.encoding import Encoding
-from acqd.decoding.sequences import as_text
+from acqd.decoding.sequences import Bits, as_text, is_maximal
 
 SEGMENTS = 24
 """How many of a frame's strongest segments are asked."""
 
+MISFIT = "the sequence does not fit the data, so the result is wrong"
+
+_LONGEST_PRINTED = 511
 _SHORTEST = 15  # with fewer elements, noise repeats itself too often by chance
 
 
@@ -54,12 +57,30 @@ def misfit_warnings(
         is_reversed = not _misfits(segments, backwards)
     else:
         return ()
-    advice = (
-        f"it fits when reversed, as {as_text(backwards.bits)}"
-        if is_reversed
-        else "check its bits and its length against the gate's"
+    advice = "check its bits and its length against the gate's"
+    return (f"{MISFIT}: {_reversal_advice(encoding.bits) if is_reversed else advice}",)
+
+
+def _reversal_advice(bits: Bits) -> str:
+    """Every rotation of a sequence fits equally well, so only convention can say where it starts.
+
+    Bits that were typed backwards need only reversing. But a maximal sequence that starts with its
+    run of ones came from a register with mirrored taps, and says nothing of the gate's own seed.
+    """
+    backwards, degree = "".join(map(str, bits[::-1])), len(bits).bit_length()
+    choices = [backwards]
+    if is_maximal(bits):
+        doubled, seeds = backwards * 2, ("0" * (degree - 1) + "1", "1" * degree)
+        seeded = [doubled[doubled.index(seed) :][: len(bits)] for seed in seeds]
+        choices = seeded + choices if bits[:degree].all() else choices + seeded
+    best, *others = dict.fromkeys(choices)
+    if len(bits) > _LONGEST_PRINTED:
+        best, others = as_text(np.array(list(best), np.uint8)), []
+    return (
+        f"it fits when reversed, as {best}. The data cannot show at which element the gate "
+        "started, and another start shifts every drift time, so check a known ion"
+        + (f"; other usual starts are {' and '.join(others)}" if others else "")
     )
-    return (f"the sequence does not fit the data, so the result is wrong: {advice}",)
 
 
 def _circulate(segments: NDArray[np.float64], response: NDArray[Any]) -> NDArray[np.float64]:

@@ -4,122 +4,127 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from acqd.decoding.compiled import Floats, Indices, loop, step, wide
+from acqd.decoding.columns import DECODED_POINT, Columns, as_csr, end_of_segment
 from acqd.decoding.encoding import Encoding, shifts
-from acqd.decoding.strips import LANES, Strips, as_csr, collect, end_of_phase, has_room, write
+from acqd.jit import Doubles, Integers, Records, kernel, subroutine
 
 # Relative to a segment's magnitude, anything smaller is rounding error.
 _ROUNDING = 1e-13
 
 
-def invert(strips: Strips, encoding: Encoding) -> Any:
+def invert(columns: Columns, encoding: Encoding) -> Any:
     """Each segment that holds anything fills all its N scans, so the layout is known beforehand."""
-    segments = np.zeros(strips.phases, np.int64)
-    _count_segments(strips, np.full(LANES * strips.phases, -1), segments)
-    indptr = np.append(0, np.cumsum(np.tile(segments, strips.elements)))
+    segments = np.zeros(columns.phases, np.int64)
+    _count_segments(columns, segments)
+    indptr = np.append(0, np.cumsum(np.tile(segments, columns.elements)))
     indices, values = np.empty(indptr[-1], np.int32), np.empty(indptr[-1])
-    inverse, x = shifts(encoding.inverse), np.empty(strips.elements)
-    _invert(strips, inverse, x, indptr[:-1].copy(), indices, values)
-    decoded = as_csr(values, indices, indptr, strips.bins)
+    inverse, x = shifts(encoding.inverse), np.empty(columns.elements)
+    _invert(columns, inverse, x, indptr[:-1].copy(), indices, values)
+    narrow = indptr.astype(np.int32) if indptr[-1] < 2**31 else indptr
+    decoded = csr_array((values, indices, narrow), (len(indptr) - 1, len(columns.total)))
     decoded.eliminate_zeros()
     return decoded
 
 
-def validate(strips: Strips, encoding: Encoding) -> Any:
-    bits = encoding.bits.astype(np.float64)
+def validate(columns: Columns, encoding: Encoding) -> Any:
+    bits, scans = encoding.bits.astype(np.float64), columns.elements * columns.phases
     overlaps = np.rint(np.fft.irfft(np.abs(np.fft.rfft(bits)) ** 2, len(bits)))
     tables = shifts(encoding.inverse), shifts(np.roll(bits[::-1], 1)), shifts(overlaps)
-    work = np.empty((3, len(bits)))
-    return collect(strips, lambda first, out: _validate(strips, *tables, work, first, out))
+    work, parts, column = np.empty((3, len(bits))), [], 0
+    while column < len(columns.total):
+        out = np.empty(len(columns.points) // 3 + scans, DECODED_POINT)
+        column, written = _validate(columns, *tables, work, column, out)
+        parts.append(out[:written])
+    return as_csr(parts, scans, len(columns.total))
 
 
-@loop
-def _count_segments(strips: Strips, seen_in: NDArray[np.int64], count: NDArray[np.int64]) -> None:
-    for s in range(len(strips.total)):
-        for point in strips.points[strips.start[s] : strips.start[s + 1]]:
-            count[point["cell"] // LANES] += seen_in[point["cell"]] != s
-            seen_in[point["cell"]] = s
+def has_sparse_segment(columns: Columns, opens: int) -> bool:
+    """Whether some bin has fewer values than one ion would give."""
+    points = np.diff(columns.start)
+    return bool(((points > 0) & (points < opens)).any())
 
 
-@step
-def _apply(circulant: Floats, points: NDArray[Any], cell: int, x: Floats) -> float:
-    """x = circulant × segment. Returns the segment's magnitude; if that is 0, x is untouched."""
+@kernel
+def _count_segments(columns: Columns, count: Integers) -> None:
+    for column in range(len(columns.total)):
+        end = columns.start[column]
+        while end < columns.start[column + 1]:
+            count[columns.points[end]["phase"]] += 1
+            end = end_of_segment(columns.points, end, columns.start[column + 1])
+
+
+@subroutine
+def _apply(circulant: Doubles, segment: Records, x: Doubles) -> float:
+    """x = circulant × segment. Returns the segment's magnitude."""
     magnitude = 0.0
-    for point in points:
-        if point["cell"] == cell:
-            value, column = point["value"], circulant[len(x) - point["slot"] :]
-            for j in range(len(x)):
-                x[j] = (x[j] if magnitude else 0.0) + value * column[j]
-            magnitude += abs(value)
+    for at in range(len(segment)):
+        value, column = segment[at]["value"], circulant[len(x) - segment[at]["slot"] :]
+        for j in range(len(x)):
+            x[j] = (x[j] if at else 0.0) + value * column[j]
+        magnitude += abs(value)
     return magnitude
 
 
-@loop
+@kernel
 def _invert(
-    strips: Strips,
-    inverse: Floats,
-    x: Floats,
-    cursor: NDArray[np.int64],
-    indices: Indices,
-    values: Floats,
+    columns: Columns,
+    inverse: Doubles,
+    x: Doubles,
+    cursor: Integers,
+    indices: NDArray[np.int32],
+    values: Doubles,
 ) -> None:
-    for s in range(len(strips.total)):
-        first, last = wide(strips.start[s]), wide(strips.start[s + 1])
-        while first < last:
-            points = strips.points[first : end_of_phase(strips.points, first, last)]
-            first += len(points)
-            phase = int(points[0]["cell"] // LANES)
-            for lane in range(LANES):
-                magnitude = _apply(inverse, points, phase * LANES + lane, x)
-                if magnitude:
-                    for j in range(len(x)):
-                        at = cursor[j * strips.phases + phase]
-                        cursor[j * strips.phases + phase] += 1
-                        indices[at] = s * LANES + lane
-                        values[at] = x[j] if abs(x[j]) > _ROUNDING * magnitude else 0.0
+    for column in range(len(columns.total)):
+        end = columns.start[column]
+        while end < columns.start[column + 1]:
+            first, end = end, end_of_segment(columns.points, end, columns.start[column + 1])
+            magnitude = _apply(inverse, columns.points[first:end], x)
+            for j in range(len(x)):
+                scan = j * columns.phases + columns.points[first]["phase"]
+                at = cursor[scan]
+                cursor[scan] += 1
+                indices[at], values[at] = column, x[j] if abs(x[j]) > _ROUNDING * magnitude else 0.0
 
 
-@loop
+@kernel
 def _validate(
-    strips: Strips,
-    inverse: Floats,
-    opened: Floats,
-    overlaps: Floats,
-    work: Floats,
-    strip: int,
-    out: NDArray[Any],
+    columns: Columns,
+    inverse: Doubles,
+    opened: Doubles,
+    overlaps: Doubles,
+    work: Doubles,
+    first_bin: int,
+    out: Records,
 ) -> tuple[int, int]:
+    """Decode for as long as `out` has room. Returns the next bin, and the number of points."""
     x, score, kept, written = work[0], work[1], work[2], 0
-    for s in range(strip, len(strips.total)):
-        first, last = wide(strips.start[s]), wide(strips.start[s + 1])
-        if not has_room(last - first, len(x), strips.phases, len(out) - written):
-            return s, written
-        while first < last:
-            points = strips.points[first : end_of_phase(strips.points, first, last)]
-            first += len(points)
-            phase = int(points[0]["cell"] // LANES)
-            for lane in range(LANES):
-                cell = phase * LANES + lane
-                magnitude = _apply(inverse, points, cell, x)
-                if not magnitude:
-                    continue
-                matches = _keep_matches(x, _ROUNDING * magnitude, kept)
-                if matches > 1:
-                    continue
-                if matches == 0:
-                    _apply(opened, points, cell, score)
-                    _keep_best(x, _ROUNDING * magnitude, score, overlaps, points, cell, kept)
-                for j in range(len(x)):
-                    if kept[j]:
-                        scan = j * strips.phases + phase
-                        write(out[written], scan, s * LANES + lane, kept[j])
-                        written += 1
-    return len(strips.total), written
+    for column in range(first_bin, len(columns.total)):
+        if written + columns.elements * columns.phases > len(out):
+            return column, written
+        end = columns.start[column]
+        while end < columns.start[column + 1]:
+            first, end = end, end_of_segment(columns.points, end, columns.start[column + 1])
+            segment = columns.points[first:end]
+            rounding = _ROUNDING * _apply(inverse, segment, x)
+            matches = _keep_matches(x, rounding, kept)
+            if matches > 1:
+                continue
+            if matches == 0:
+                _apply(opened, segment, score)
+                _keep_best(x, rounding, score, overlaps, segment, kept)
+            for j in range(len(x)):
+                if kept[j]:
+                    point = out[written]
+                    point["value"], point["bin"] = kept[j], column
+                    point["scan"] = j * columns.phases + segment[0]["phase"]
+                    written += 1
+    return len(columns.total), written
 
 
-@step
-def _keep_matches(x: Floats, rounding: float, kept: Floats) -> int:
+@subroutine
+def _keep_matches(x: Doubles, rounding: float, kept: Doubles) -> int:
     """Keep the values as large as the segment's sum, and count them."""
     total, matches = 0.0, 0
     for j in range(len(x)):
@@ -131,15 +136,14 @@ def _keep_matches(x: Floats, rounding: float, kept: Floats) -> int:
     return matches
 
 
-@step
+@subroutine
 def _keep_best(
-    x: Floats,
+    x: Doubles,
     rounding: float,
-    score: Floats,
-    overlaps: Floats,
-    points: NDArray[Any],
-    cell: int,
-    kept: Floats,
+    score: Doubles,
+    overlaps: Doubles,
+    segment: Records,
+    kept: Doubles,
 ) -> None:
     """Keep positive values in order of their score, for as long as that is not negative."""
     while True:
@@ -152,8 +156,8 @@ def _keep_best(
         kept[best] = x[best]
         # Taking y[best] from the slots that `best` opens lowers each score by the slots it shares.
         shared = overlaps[len(x) - best :]
-        for point in points:
-            if point["cell"] == cell and point["slot"] == best:
-                value = point["value"]
+        for at in range(len(segment)):
+            if segment[at]["slot"] == best:
+                value = segment[at]["value"]
                 for j in range(len(x)):
                     score[j] -= value * shared[j]

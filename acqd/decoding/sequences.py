@@ -56,6 +56,25 @@ def is_singular(packets: NDArray[np.uint8] | NDArray[np.float64]) -> bool:
     return bool(gains.min() <= 1e-11 * gains.max())
 
 
+def mirror_offsets(bits: Bits) -> NDArray[np.int64]:
+    """For each shift d, the shift that equals the XOR of shifts 0 and d, or -1 if none does.
+
+    Only a maximal sequence has such mirrors. Each of its shifts starts with a different word of
+    log₂(N + 1) bits, so the XOR of two shifts is found from the XOR of their words.
+    """
+    n, none = len(bits), np.full(len(bits), -1, np.int64)
+    starts = (np.arange(n.bit_length()) - np.arange(n)[:, np.newaxis]) % n
+    words = bits[starts].astype(np.int64) @ (1 << np.arange(n.bit_length()))
+    if n < 7 or not np.array_equal(np.sort(words), np.arange(1, 2 ** n.bit_length())):
+        return none
+    offsets = np.append(-1, np.argsort(words))[words ^ words[0]]
+    return offsets if np.array_equal(np.roll(bits, offsets[1]), bits ^ np.roll(bits, 1)) else none
+
+
+def is_maximal(bits: Bits) -> bool:
+    return bool(mirror_offsets(bits)[-1] >= 0)
+
+
 def as_text(bits: Bits) -> str:
     """The bits for a message, cut short if there are many."""
     return "".join(map(str, bits[:40])) + ("…" if len(bits) > 40 else "")

@@ -1,114 +1,80 @@
-"""Samples of a frame: its stray counts, and its strongest segments."""
-
-from typing import Any, NamedTuple
+"""What a frame says about itself before it is decoded: its packets, noise and peak width."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from acqd.decoding.compiled import Floats, Indices, loop
-from acqd.decoding.strips import LANES, Strips
+from acqd.decoding import noise, samples
+from acqd.decoding.columns import Columns, occupied_bins
+from acqd.decoding.encoding import Encoding
+from acqd.decoding.packets import measure_weights
+from acqd.decoding.poisson.model import UNKNOWN_PACKET_ERROR, Model, make_model
+from acqd.jit import Doubles
 
-_SAMPLED_POINTS = 4000
-_FEWEST_STRAYS = 20
-
-
-class Strays(NamedTuple):
-    ion: float = 1.0
-    """The intensity that is as noisy as one counted ion: 1 for a TDC, and more for an ADC."""
-    per_segment: float = 0.0
-    """The ions of flat background in an average segment."""
-    is_measured: bool = False
-    """False for a frame without stray counts, such as a noiseless one."""
-
-
-def measure_strays(strips: Strips, opens: int, largest: float) -> Strays:
-    """In a segment with most slots empty, nearly every value is a single ion."""
-    sampled = np.arange(0, len(strips.total), len(strips.points) // _SAMPLED_POINTS + 1)
-    points = (strips.start[sampled + 1] - strips.start[sampled]).sum()
-    values, filled = np.empty((2, points))
-    _occupancy(
-        strips.start, strips.points, sampled, np.zeros(LANES * strips.phases), values, filled
-    )
-    is_stray = filled <= opens // 2
-    if is_stray.sum() < _FEWEST_STRAYS:
-        # Without a scale for the noise, nearly everything is taken for signal.
-        return Strays(1.0 if (values == np.rint(values)).all() else 1e-6 * largest)
-    strays = values[is_stray] / largest
-    strays = np.minimum(strays, np.sort(strays)[int(0.98 * (len(strays) - 1))])
-    # Variance over mean. The second term allows for ions that fell into the same slot.
-    piled = strays.mean() * (filled[is_stray] - 1).mean() / opens
-    ion = largest * max(strays @ strays / max(strays.sum(), 1e-300) - piled, 1e-9)
-    # For Poisson counts, the mean is the ratio of segments with one count to those with none.
-    segments = np.minimum(LANES, strips.bins - LANES * sampled).sum() * strips.phases
-    empty = segments - (1 / filled).sum()
-    return Strays(float(ion), float((filled == 1).sum() / (empty + _FEWEST_STRAYS)), True)
+_STRIPS = 48
+_SEGMENTS = 96
+_WIDTH_STRIPS = 12
+_POOLS = ((64, False), (1024, True))
+"""Bins, and whether phases are summed too, when single peaks are too weak to show the packets."""
+_PRECISE_WEIGHTS = 0.02
+_USABLE_WEIGHTS = 0.07
+"""With a larger standard error, weights are little better than equal ones, which are 15 % off."""
+_UNCLIPPED = 2 / 3
+"""A sum of accumulations is flattened well below its ceiling, since each of them clips alone."""
 
 
-@loop
-def _occupancy(
-    start: Indices,
-    every: NDArray[Any],
-    sampled: NDArray[np.int64],
-    cells: Floats,
-    values: Floats,
-    filled: Floats,
-) -> None:
-    """Each point of the sampled strips, with the number of points in its segment."""
-    at = 0
-    for s in sampled:
-        points = every[start[s] : start[s + 1]]
-        for point in points:
-            cells[point["cell"]] += 1
-        for point in points:
-            values[at], filled[at] = point["value"], cells[point["cell"]]
-            at += 1
-        for point in points:
-            cells[point["cell"]] = 0
+class Survey:
+    def __init__(self, columns: Columns, clip_level: float | None) -> None:
+        self._columns, self._clip_level = columns, clip_level or np.inf
+        self._ceiling = _UNCLIPPED * self._clip_level
+        self._strips = samples.strongest_strips(columns, _STRIPS, self._ceiling)
+        if not len(self._strips):  # everything is clipped, as a single trace can be
+            self._strips = samples.strongest_strips(columns, _STRIPS)
+            self._ceiling = np.inf
+        self.segments = self._segments(self._strips)
+        """The strongest that are not clipped, as segments × slots."""
+        self._pooled = self.segments
 
+    def measure_weights(self, equal: Encoding) -> Encoding:
+        """`equal` itself if the frame is too thin to tell."""
+        first, end = occupied_bins(self._columns)
+        if end <= first:
+            return equal
+        measured, error = measure_weights(self.segments, equal)
+        for bins, sums_phases in _POOLS:
+            if error > _PRECISE_WEIGHTS:
+                strips = samples.strongest_strips(self._columns, _STRIPS // 4, self._ceiling, bins)
+                segments = self._segments(strips.sum(2, keepdims=True) if sums_phases else strips)
+                pooled, pooled_error = measure_weights(segments, equal)
+                if pooled_error < error:
+                    measured, error, self._pooled = pooled, pooled_error, segments
+        return measured if error < _USABLE_WEIGHTS else equal
 
-def strongest_segments(strips: Strips, count: int, ceiling: float = np.inf) -> Floats:
-    """Segments × slots, strongest first, from many strips. None has a value above `ceiling`."""
-    chosen = np.flatnonzero(strips.total > 0)
-    if len(chosen) > count:
-        chosen = chosen[np.argpartition(strips.total[chosen], -count)[-count:]]
-    each = min(max(4, count // max(len(chosen), 1)), LANES * strips.phases)
-    by_strip = np.zeros((len(chosen), each, strips.elements))
-    _strongest(
-        strips.start,
-        strips.points,
-        chosen,
-        float(ceiling),
-        np.zeros(LANES * strips.phases),
-        by_strip,
-    )
-    segments = by_strip.reshape(-1, strips.elements)
-    totals = segments.sum(axis=1)
-    return segments[np.argsort(-totals, kind="stable")[: min(count, np.count_nonzero(totals))]]
+    def model(self, encoding: Encoding, has_pedestal: bool) -> tuple[Model, str]:
+        """The model for `poisson`, and the name of its noise."""
+        strips, opens = samples.scattered_strips(self._columns), int(encoding.bits.sum())
+        ion_intensity = None if has_pedestal else noise.of_lone_values(strips, opens)
+        if ion_intensity is None:
+            strips = samples.scattered_strips(self._columns, bins=1)
+            ion_intensity = noise.of_inverse(
+                samples.strongest_segments(strips, _SEGMENTS, _SEGMENTS), encoding
+            )
+        one_count = noise.one_count(strips, ion_intensity)
+        ion_intensity, name = one_count or ion_intensity, "counts" if one_count else "pulse heights"
+        model = make_model(
+            encoding,
+            self._columns.phases,
+            ion_intensity,
+            self._packet_error(encoding, ion_intensity),
+            noise.peak_sigma_scans(self._strips[:_WIDTH_STRIPS], encoding),
+            self._clip_level,
+        )
+        return model, name
 
+    def _packet_error(self, encoding: Encoding, ion_intensity: float) -> float:
+        """From single bins if they are strong enough, since they hold the fewest species."""
+        single = self._segments(samples.strongest_strips(self._columns, _STRIPS, self._ceiling, 1))
+        errors = (noise.packet_error(s, encoding, ion_intensity) for s in (single, self._pooled))
+        return next(filter(None, errors), UNKNOWN_PACKET_ERROR)
 
-@loop
-def _strongest(
-    start: Indices,
-    every: NDArray[Any],
-    chosen: NDArray[np.int64],
-    ceiling: float,
-    cells: Floats,
-    segments: Floats,
-) -> None:
-    for row in range(len(chosen)):
-        points = every[start[chosen[row]] : start[chosen[row] + 1]]
-        for point in points:
-            cells[point["cell"]] += point["value"] if point["value"] <= ceiling else -np.inf
-        for rank in range(segments.shape[1]):
-            best = 0
-            for cell in range(len(cells)):
-                if cells[cell] > cells[best]:
-                    best = cell
-            if cells[best] <= 0:
-                break
-            cells[best] = -1.0 - rank
-        for point in points:
-            if -np.inf < cells[point["cell"]] < 0:
-                segments[row, int(-1 - cells[point["cell"]]), point["slot"]] = point["value"]
-        for point in points:
-            cells[point["cell"]] = 0.0
+    def _segments(self, strips: Doubles) -> Doubles:
+        each = max(2, _SEGMENTS // max(len(strips), 1))
+        return samples.strongest_segments(strips, _SEGMENTS, each)

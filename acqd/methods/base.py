@@ -67,9 +67,17 @@ class Method(Settings):
         """How many raw values add up to one decoded value."""
         return 1
 
-    def decode_frame(self, raw: Intensities, axes: Axes) -> Result:
-        """`decode` of the counts as they are, with a mark on what dead time has spoiled."""
-        return self._marked(self.decode(raw, axes), raw, axes, is_corrected=False)
+    def decode_among(
+        self, raw: Intensities, axes: Axes, neighbours: "Intensities | None"
+    ) -> Result:
+        """`decode`, helped by the raw sum of nearby frames. A linear method has no use for it."""
+        return self.decode(raw, axes)
+
+    def decode_frame(
+        self, raw: Intensities, axes: Axes, neighbours: "Intensities | None" = None
+    ) -> Result:
+        """`decode_among` of the counts as they are, with a mark on what dead time has spoiled."""
+        return self._marked(self.decode_among(raw, axes, neighbours), raw, axes, is_corrected=False)
 
     def decode_sum(self, raw: Intensities, axes: Axes) -> Result:
         """As `decode_frame`, but corrected for dead time. `axes` are those of the whole sum."""

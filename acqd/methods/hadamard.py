@@ -55,7 +55,8 @@ class Hadamard(Method):
     """If left out, `poisson` for counts, and `inverse` for volts and other signed signals."""
     weights: Literal["equal", "auto"] | tuple[float, ...] | None = None
     """The sizes of the packets: `equal`, `auto` to fit them to the data, or one number for
-    each 1. If left out, they follow from `trap_saturation_ms`, or else are equal."""
+    each 1. If left out, they follow from `trap_saturation_ms`, or else `poisson`
+    measures them."""
     trap_saturation_ms: PositiveFloat | None = None
     """The time in which an ion trap fills. A packet weighs its fill time, up to this."""
     trap_fill_us: PositiveFloat | None = None
@@ -112,6 +113,11 @@ class Hadamard(Method):
         )
 
     def decode(self, raw: Intensities, axes: Axes) -> Result:
+        return self.decode_among(raw, axes, None)
+
+    def decode_among(
+        self, raw: Intensities, axes: Axes, neighbours: "Intensities | None"
+    ) -> Result:
         elements = parse_sequence(self.sequence)
         cycle, late = raw, 0.0
         if self.cold_start_ms:
@@ -122,6 +128,7 @@ class Hadamard(Method):
             self.decoder or ("inverse" if axes.unit == "volts" else None),
             weights=self._packet_weights(elements, axes),
             clip_level=axes.clip_level,
+            neighbours=None if neighbours is None else neighbours[: cycle.shape[0]],
         )
         rows = cycle.shape[0]
         if self.spectrum_ms is not None and axes.scan_us is not None:
@@ -219,10 +226,12 @@ class Hadamard(Method):
 
     def _packet_weights(
         self, elements: NDArray[np.uint8], axes: Axes
-    ) -> Literal["auto"] | tuple[float, ...] | None:
+    ) -> Literal["auto", "equal"] | tuple[float, ...] | None:
         if self.weights is not None:
-            return None if self.weights == "equal" else self.weights
-        if self.trap_saturation_ms is None or self.trap_fill_us is not None:
+            return self.weights
+        if self.trap_fill_us is not None:
+            return "equal"
+        if self.trap_saturation_ms is None:
             return None
         if axes.scan_us is None or self.open_us is None:
             raise InputError("trap weights need method.open_us and a recording with a time axis")

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 from acqd import demultiplex
-from acqd.decoding import calibration, compile_kernels, decode, linear, poisson, strips, survey
+from acqd.decoding import decode
 from acqd.errors import InputError
 
 from .reference import encode
@@ -110,21 +110,3 @@ def outside_its_shape():
 def test_bad_input_is_explained(frame, options, message):
     with pytest.raises(InputError, match=message):
         demultiplex(frame, SEQUENCE, **options)
-
-
-def test_nothing_is_left_to_compile_after_compile_kernels():
-    def signatures():
-        modules = (calibration, linear, poisson, strips, survey)
-        kernels = [kernel for module in modules for kernel in vars(module).values()]
-        return [len(kernel.signatures) for kernel in kernels if hasattr(kernel, "signatures")]
-
-    compile_kernels()
-    before = signatures()
-    for decoder in ("inverse", "validated", "poisson"):
-        for dtype in (np.uint8, np.int64, np.float32, np.float64):
-            frame = sparse.csr_array(np.tile(RAW, (40, 9)).astype(dtype))
-            frame.indices, frame.indptr = frame.indices.astype(int), frame.indptr.astype(int)
-            frame.data.flags.writeable = False
-            decode(frame, SEQUENCE, decoder, weights="auto", clip_level=255)
-    assert signatures() == before
-    assert max(before) == 1

@@ -1,0 +1,110 @@
+"""A frame's noise, measured from the frame itself, so that no result depends on its units."""
+
+import math
+
+import numpy as np
+from scipy.special import ndtri
+
+from acqd.decoding.encoding import Encoding
+from acqd.decoding.packets import Doubles, SparseFit, circulate, fit_sparse
+from acqd.decoding.poisson.model import LEAST_PACKET_ERROR, UNKNOWN_PACKET_ERROR
+
+_FEWEST_LONE_VALUES = 20
+_LARGEST_PULSES = 0.02  # this share of the lone values is capped, since a few may be whole peaks
+_LARGEST_PEDESTAL = 4.0  # times the signal, after which all values weigh nearly the same
+_TAIL_MARGIN = 2.0  # a few low values give only a rough figure
+_MOST_PACKET_ERROR = 0.3
+_NOISELESS = 1e-6  # of the largest value
+
+
+def of_lone_values(strips: Doubles, opens: int) -> float | None:
+    """Variance over mean, from segments with most slots empty, where a value is a single ion."""
+    places, (_, n, phases) = np.flatnonzero(strips), strips.shape
+    segment = places // (n * phases) * phases + places % phases
+    filled = np.bincount(segment)[segment]
+    is_lone = filled <= opens // 2
+    is_typical = (1 / filled) @ is_lone >= (1 / filled).sum() / 4
+    if is_lone.sum() < min(_FEWEST_LONE_VALUES, len(filled) / 2) or not is_typical:
+        return None
+    values = np.sort(strips.ravel()[places[is_lone]])
+    values = np.minimum(values, values[int((1 - _LARGEST_PULSES) * (len(values) - 1))])
+    # The second term allows for ions that fell into the same slot.
+    piled = values.mean() * (filled[is_lone] - 1).mean() / n
+    return float(values @ (values / values.sum()) - piled)
+
+
+def of_inverse(segments: Doubles, encoding: Encoding) -> float:
+    """Variance over mean, from the linear inverse: its variance is a segment's total, in ions."""
+    spread = _inverse_noise(fit_sparse(segments, encoding))
+    ratio = float(np.median(spread * (spread / segments.sum(axis=1))))
+    return max(ratio, _NOISELESS * float(segments.max()))
+
+
+def one_count(strips: Doubles, variance_over_mean: float) -> float | None:
+    """The step between values, if they are whole steps with the noise of counting."""
+    levels = np.unique(strips[strips > 0])[:_FEWEST_LONE_VALUES]
+    step = np.diff(levels).min() if len(levels) > 1 else levels[0]
+    steps = (levels - levels[0]) / step
+    is_counted = (
+        np.abs(steps - np.rint(steps)).max() < 1e-3 and 0.6 < variance_over_mean / step < 1.6
+    )
+    return float(step) if is_counted else None
+
+
+def pedestal(segments: Doubles, encoding: Encoding) -> tuple[float, bool]:
+    """What to add to values with an unknown offset, so that their variance is in proportion to
+    them, and whether the variance turned out not to depend on the signal at all."""
+    fit = fit_sparse(segments, encoding)
+    level = fit.signal + fit.baseline
+    is_low = level <= np.quantile(level, 0.3)
+    low, low_variance = level[is_low].mean(), (fit.residual[is_low] ** 2).mean()
+    strongest = np.argsort(-segments.sum(axis=1))[: max(1, len(segments) // 8)]
+    high, high_variance = level[strongest].mean(), (fit.residual[strongest] ** 2).mean()
+    most = _LARGEST_PEDESTAL * high
+    if (high_variance - low_variance) * (most + low) <= low_variance * (high - low):
+        return float(most), True
+    return float(max(low_variance * (high - low) / (high_variance - low_variance) - low, 0)), False
+
+
+def packet_error(segments: Doubles, encoding: Encoding, ion_intensity: float) -> float | None:
+    """What is left of the packets' spread: the noise of the linear inverse, beyond shot noise."""
+    fit, shot = fit_sparse(segments, encoding), ion_intensity * segments.sum(axis=1)
+    # Packets that are each wrong by 100 % would give the inverse this variance.
+    scale = (fit.inverse**2).sum(axis=1) / encoding.bits.sum()
+    is_strong = scale * UNKNOWN_PACKET_ERROR**2 > shot
+    if not is_strong.any():
+        return None
+    excess = (_inverse_noise(fit) ** 2 - shot)[is_strong] / scale[is_strong]
+    return min(max(math.sqrt(max(np.median(excess), 0.0)), LEAST_PACKET_ERROR), _MOST_PACKET_ERROR)
+
+
+def _inverse_noise(fit: SparseFit) -> Doubles:
+    """In a crowded segment most values are ions, and only the lowest ones show the noise."""
+    n = fit.inverse.shape[1]
+    low, high = n // 30, n // 5 + 1
+    if n < 7:
+        return fit.inverse_noise[:, 0]
+    ordered, expected = np.sort(fit.inverse), ndtri((np.array([low, high]) + 0.6) / (n + 0.2))
+    lower_tail = (ordered[:, high] - ordered[:, low]) / (expected[1] - expected[0])
+    return np.asarray(np.minimum(fit.inverse_noise[:, 0], _TAIL_MARGIN * lower_tail))
+
+
+def peak_sigma_scans(strips: Doubles, encoding: Encoding) -> float:
+    """The width of the strongest strips' tallest peaks, from the share of their area at the top."""
+    count, n, phases = strips.shape
+    widest = max(1.0, phases / 6)  # a wider peak is broad, and says nothing of the sharp ones
+    if not count:
+        return widest / 2
+    segments = strips.transpose(0, 2, 1).reshape(-1, n)
+    traces = circulate(segments, encoding.inverse).reshape(count, phases, n).transpose(0, 2, 1)
+    traces = traces.reshape(count, -1)
+    reach = min(math.ceil(2 * widest), n * phases // 2)
+    near = traces.argmax(axis=1)[:, np.newaxis] + np.arange(-reach, reach + 1)
+    peaks = np.take_along_axis(traces, near % (n * phases), axis=1)
+    peaks -= np.median(traces, axis=1, keepdims=True)
+    is_clear = peaks[:, reach] > 6 * np.percentile(np.abs(np.diff(traces)), 60, axis=1)
+    if not is_clear.any():
+        return max(widest / 2, 0.5)
+    peaks = np.maximum(peaks[is_clear], 0)
+    sigmas = peaks.sum(axis=1) ** 2 / (peaks**2).sum(axis=1) / (2 * math.sqrt(math.pi))
+    return float(np.clip(np.median(sigmas), 0.25, widest))

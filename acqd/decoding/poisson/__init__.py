@@ -1,0 +1,1 @@
+"""The default decoder for counted ions. Read `model.py` first, and then `reference.py`."""

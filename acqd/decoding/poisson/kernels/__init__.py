@@ -1,0 +1,1 @@
+"""The model of `acqd.decoding.poisson.model`, compiled. Each is tested against `reference.py`."""

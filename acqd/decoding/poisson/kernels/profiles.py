@@ -1,0 +1,70 @@
+"""Drift profiles g, and the raw patterns E that they give: equation (1)."""
+
+import math
+from typing import Any
+
+from acqd.decoding.poisson.kernels.state import Shapes
+from acqd.decoding.poisson.model import MAX_COMPONENTS, Model
+from acqd.jit import Records, Singles, single, subroutine
+from acqd.jit import unsigned as u
+
+GAUSSIAN_SCANS = 2 * math.sqrt(math.pi)
+"""A Gaussian has the same 1 / Σg² as a box of this many scans for each σ."""
+
+
+@subroutine
+def free_row(components: Records, count: int, level: int) -> int:
+    """A row of `Shapes` that belongs to this level, and that no component uses."""
+    first, used = 1 + level * MAX_COMPONENTS, 0
+    for c in range(count):
+        if components[c]["row"] >= first:
+            used |= 1 << (components[c]["row"] - first)
+    row = 0
+    while used >> row & 1:
+        row += 1
+    return first + row
+
+
+@subroutine
+def gaussian(centre: float, sigma: float, scans: int, profile: Singles) -> tuple[int, int]:
+    """Write a Gaussian of sum 1, out to 4σ + 1. Returns its first scan and its length."""
+    first = math.ceil(centre - min(4 * sigma + 1, scans / 2))
+    length = min(math.floor(centre + 4 * sigma + 1) + 1 - first, scans)
+    # Neighbouring values have a ratio that itself changes by a constant factor.
+    scale, offset = -0.5 / (sigma * sigma), first - centre
+    value, ratio = math.exp(scale * offset * offset), math.exp(scale * (2 * offset + 1))
+    factor, total = math.exp(2 * scale), 0.0
+    for t in range(length):
+        profile[t] = value
+        total += value
+        value, ratio = value * ratio, ratio * factor
+    for t in range(length):
+        profile[t] *= single(1 / total)
+    return first % scans, length
+
+
+@subroutine
+def encode(model: Model, shapes: Shapes, component: Any) -> None:
+    """Make a component's pattern from its profile."""
+    scans, length = model.elements * model.phases, component["length"]
+    component["rho"] = packet_variance(model, component["sigma"])
+    profile, pattern = shapes.profiles[component["row"]], shapes.patterns[component["row"]]
+    for s in range(len(pattern)):
+        pattern[s] = 0
+    for m in range(len(model.delays)):
+        first, share = component["first"] + model.delays[m], model.packets[m]
+        first -= scans if first >= scans else 0
+        before_wrap = min(length, scans - first)
+        for t in range(before_wrap):
+            pattern[u(first + t)] += share * profile[t]
+        for t in range(length - before_wrap):
+            pattern[t] += share * profile[u(before_wrap + t)]
+
+
+@subroutine
+def packet_variance(model: Model, sigma: float) -> float:
+    """ρ of equation (2). The scans of one packet share its error, and overlapping packets average
+    theirs out."""
+    width = max(GAUSSIAN_SCANS * sigma, 1.0)
+    overlapping = max(1.0, width / (2 * model.phases))
+    return model.packet_error**2 * min(width, model.phases) / overlapping

@@ -1,0 +1,166 @@
+"""The model behind the `poisson` decoder, and every threshold that it uses.
+
+**The measurement.** A sequence of N elements, each P scans long, gives frames of S = N·P scans.
+Element m lets in the share k[m] of the ions. With x[s] ions of drift time s in a TOF bin, and a
+flat background of f ions, the expected raw value is
+
+    μ[s] = Σ_m k[m] · x[s − m·P] + f / S                                                    (1)
+
+Raw values y are in units of one ion's intensity, so they are Poisson counts. Packets are never
+quite the size that k says, so every test of significance allows for a variance of
+
+    v[s] = μ[s] + Σ_c ρ_c · (a_c · E_c[s])²,  ρ_c = packet error² × scans that share it     (2)
+
+**The map.** In a window of neighbouring bins, x is a sum of components, x = Σ_c a_c · g_c. Each has
+a_c ions and a drift profile g_c, which (1) turns into the raw pattern E_c. A profile is a Gaussian
+of any width, and follows the counts wherever they are high enough to show another shape. The
+amplitudes maximise the likelihood times a gamma prior with shape α_c and mode ā_c:
+
+    Σ_s E_c[s] · (y[s] − μ[s]) / μ[s] + α_c / a_c − α_c / ā_c = 0                           (3)
+
+Windows are fitted from wide to narrow. Each inherits the components of the wider window around it,
+with their amplitudes there as ā. An inherited component is never tested, so a weak isotope or a
+flank shares the profile of its whole ion, and chemical noise keeps the shape that a thousand bins
+show. Isotopes follow each other, so a species is also handed on to the next windows of higher m/z.
+A window adds a component where the residual, decoded and smoothed, stands out from its noise.
+
+**Sharing.** Decoding never changes a bin's total. Each raw value is shared among the drift times
+that it can have come from, and the background, in proportion to the map:
+
+    n[s] = x[s] · Σ_m k[m] · y[s + m·P] / μ[s + m·P]                                        (4)
+
+Where a segment (one bin, one phase s mod P) has enough ions to disagree with the map, x is replaced
+by n plus a few ions in the map's proportions, and (4) is repeated. The result is n.
+
+**Mirrors.** In a maximal sequence, any two shifts XOR to a third. Beside a strong ion, a weak one
+and its mirror at that third shift fill the same empty slots. The weak ion is divided between the
+two places by their probabilities, and the region is reported if either could be right.
+
+`reference.py` is this model in plain NumPy, and `kernels/` is the same, compiled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from acqd.decoding.encoding import Encoding, shifts
+from acqd.decoding.sequences import mirror_offsets
+
+WINDOW_BINS = (1024, 256, 64, 12)
+"""The most bins that a window decides, at each level. The last holds a TOF peak, and the one before
+it an ion's isotopes."""
+MARGIN_BINS = (512, 64, 20, 1)
+"""A window also sees this many bins on either side."""
+CUT_BINS = 8
+"""A window ends at the lowest point of the mass spectrum among its last so many bins."""
+BROAD_LEVELS = 2
+"""So many of the first levels look only for broad features, with strong bins weighted down."""
+BROAD_WIDTHS = 3.0
+"""A component is broad if it is this many times as wide as the frame's sharp peaks."""
+
+LEAST_PACKET_ERROR = 0.02
+"""The least that is assumed. In a real frame, the packets of strong ions differ by 8 %."""
+UNKNOWN_PACKET_ERROR = 0.15
+"""Assumed where no ion is strong enough to show it: the spread of real packets about equal ones."""
+
+PROPOSAL_Z2 = 11.0
+"""A component is tried where the smoothed residual reaches this squared z-score (z = 3.3)."""
+POSITION_Z2 = 10.0
+"""It stays if its amplitude reaches this squared z-score. A lone ion's z² is its number of counts,
+and ten counts fit a wrong position by chance once in 2¹⁰ tries."""
+LOG_LIKELIHOOD_GAIN = 12.0
+"""It must also gain this much. A window has a few hundred places for a peak (e⁶), so noise adds one
+to about one window in 400 (e⁻⁶)."""
+CROWDED_GAIN = 8.5
+"""Enough in a crowd of species, where most windows hold a new one. Noise then adds one to about a
+window in a hundred."""
+CROWD_COMPONENTS = 3
+"""A crowd is so many sharp components in the window of an ion's isotopes."""
+RIVAL_Z2_SHARE = 1 / 6
+"""In one round, proposals this much weaker than the best wait, since they may be its ghosts."""
+RESHAPE_CHI2 = 8.0
+"""A profile changes if the counts differ from it by this χ²: 2 % by chance, for two parameters."""
+RESHAPE_SHARE = 0.02
+"""It also has to change by this much of itself, which is less than packets can be trusted."""
+OWN_SHAPE_IONS = 20.0
+"""A scan with this many ions trusts its own count (to 22 %) as much as the Gaussian."""
+FINE_SIGMA_SCANS = 4.0
+"""In a trace whose peaks have this σ or more, weak scans are averaged over σ / 4. That widens a
+peak by at most 3 %, and keeps the shot noise of its tail from looking like a row of peaks."""
+
+SHARP_PRIOR_IONS = 0.25
+"""α of a sharp component: weak, since its ions may all lie in one of four narrower windows."""
+BROAD_PRIOR_IONS = 2.0
+"""α of a broad one, which changes less from window to window."""
+FLAT_PRIOR_IONS = 4.0
+"""α of the flat background, which changes least, and which a narrow window can hardly measure."""
+NEW_PRIOR_IONS = 0.01
+"""α of a new component, which only keeps its amplitude above zero."""
+SEGMENT_PRIOR_IONS = 8.0
+"""What the map weighs against a segment's own counts, for each position that the map fills."""
+
+FADED_IONS = 0.2
+"""A component with fewer ions than this is not handed down to narrower windows."""
+LEAST_SHARE = 1e-4
+"""A position with less than this share of its segment's map takes no part in the sharing."""
+LEAST_POINT_IONS = 0.01
+"""A smaller share of ions is not stored as a point, but goes to the segment's other positions."""
+MISFIT_SIGMAS = 10.0
+"""A segment whose χ² against the map is this far out starts from its own linear inverse."""
+INVERSE_SIGMAS = 4.0
+"""A value of the linear inverse is taken for an ion at this many times its noise."""
+AMBIGUOUS_PROBABILITY = 0.01
+"""A region is reported if its ions are at least this likely to belong at their mirror."""
+
+MAX_COMPONENTS = 48
+MAX_ROUNDS = 16
+MAX_NEWTON_STEPS = 12
+MAX_SHARING_STEPS = 30
+
+
+class Model(NamedTuple):
+    """What is known about a frame before its map is fitted."""
+
+    elements: int
+    phases: int
+    delays: NDArray[np.int64]
+    """Of each packet, in scans."""
+    packets: NDArray[np.float32]
+    """k of each packet."""
+    shares: NDArray[np.float64]
+    """k of each element, twice over: position j gives `shares[N - j + i]` to slot i."""
+    inverse: NDArray[np.float64]
+    """The first column of the inverse of k's circulant, likewise."""
+    mirror: NDArray[np.int64]
+    """For an ion d elements after another, the offset of its mirror. -1 if it has none."""
+    ion_intensity: float
+    packet_error: float
+    """The relative standard deviation of a packet's size about k."""
+    peak_sigma_scans: float
+    """The width of the frame's sharp peaks."""
+    clip_level: float
+
+
+def make_model(
+    encoding: Encoding,
+    phases: int,
+    ion_intensity: float,
+    packet_error: float,
+    peak_sigma_scans: float,
+    clip_level: float = np.inf,
+) -> Model:
+    opened = np.flatnonzero(encoding.bits)
+    return Model(
+        len(encoding.bits),
+        phases,
+        opened.astype(np.int64) * phases,
+        encoding.shares[opened].astype(np.float32),
+        shifts(encoding.shares),
+        shifts(encoding.inverse),
+        mirror_offsets(encoding.bits),
+        float(ion_intensity),
+        float(packet_error),
+        float(peak_sigma_scans),
+        float(clip_level),
+    )
