@@ -16,6 +16,8 @@ _VOLTAGE_UNITS = {"v", "mv", "kv", "volt", "volts"}
 class ControlSettings(DeviceSettings):
     is_manual: ClassVar[bool] = False
     """Setting it only records what the operator has read or done. Nothing moves."""
+    is_simulated: ClassVar[bool] = False
+    """It goes with its simulated instrument, so a client's config may leave it out."""
 
     unit: str = Field(min_length=1, max_length=20)
     """Of its readings, and of every value below."""

@@ -19,11 +19,13 @@ class ControlFault(Settings):
     """A `hang` blocks each call, `unplug` fails it, and a `trip` sets the output to zero."""
     at_s: float = Field(0.0, ge=0)
     """Since the daemon first opened the control."""
-    lasts_s: float = Field(3600.0, gt=0, le=86_400)
+    for_s: float = Field(3600.0, gt=0, le=86_400)
     """Of a `hang` or an `unplug`."""
 
 
 class SimControlSettings(ControlSettings):
+    is_simulated = True
+
     bench: str = Field("default", max_length=100)
     """It acts on the detector that names the same bench."""
     acts_on: Literal["drift_v", "pressure_torr", "temperature_k"] | None = None
@@ -105,4 +107,4 @@ class SimControl(Control[SimControlSettings]):
         """How many more seconds a fault of this name lasts. Zero if none is in progress."""
         age_s = time.monotonic() - self._created_at
         begun = [f for f in self.settings.faults if f.name == name and f.at_s <= age_s]
-        return max([0.0, *(fault.at_s + fault.lasts_s - age_s for fault in begun)])
+        return max([0.0, *(fault.at_s + fault.for_s - age_s for fault in begun)])

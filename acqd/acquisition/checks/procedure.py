@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from acqd.acquisition.checks.findings import (
     judge_marker,
     judge_signal,
 )
+from acqd.acquisition.controls import ControlSet
 from acqd.acquisition.device_thread import DeviceThread
 from acqd.acquisition.instrument import Instrument
 from acqd.acquisition.locks import claim_devices
@@ -36,6 +37,24 @@ Report = Callable[[Finding], object]
 def check(config: Config, report: Report, listen_s: float, driver_timeout_s: float) -> None:
     """Report each finding as it is made. A driver call that hangs ends the check."""
     asyncio.run(_check(Instrument(config), report, listen_s, driver_timeout_s))
+    _check_controls(config, report)
+
+
+def _check_controls(config: Config, report: Report) -> None:
+    """Read each control once. None is set."""
+    controls = ControlSet()
+    try:
+        controls.open(config.controls)
+    except AcqdError as error:
+        report(Finding("controls", "problem", str(error)))
+    with closing(controls):
+        for name, control in controls.threads.items():
+            if control.problem:
+                report(Finding(name, "problem", control.problem))
+            elif control.value is None:
+                report(Finding(name, "warning", f"has no value yet: acqd set {name}=VALUE"))
+            else:
+                report(Finding(name, "ok", f"reads {control.value:.6g} {control.settings.unit}"))
 
 
 async def _check(instrument: Instrument, report: Report, listen_s: float, timeout_s: float) -> None:

@@ -20,7 +20,7 @@ _SHUTDOWN_ATTEMPTS = 2
 
 
 class ControlSet:
-    """Only `open` and `shut_down` block. No control moves unless it is told to."""
+    """Only `open`, `shut_down` and `close` block. No control moves unless it is told to."""
 
     def __init__(self) -> None:
         self.threads: dict[str, ControlThread] = {}
@@ -108,7 +108,7 @@ class ControlSet:
         """
         with self._shutting_down:
             self._ramp_down()
-            self._close()
+            self.close()
 
     def _ramp_down(self) -> None:
         self.halt_rises("acqd is shutting down")
@@ -124,7 +124,8 @@ class ControlSet:
             causes = "; ".join(f"{thread.name}: {thread.problem}" for thread in targets)
             raise DeviceError(f"not at its shutdown value, so CHECK THE SUPPLY: {causes}")
 
-    def _close(self) -> None:
+    def close(self) -> None:
+        """Let the devices go, leaving each as it is."""
         threads, self.threads = self.threads.values(), {}
         for thread in threads:
             thread.close()

@@ -23,6 +23,8 @@ _LONGEST_STEP_S = 0.25
 """A slow device makes the ramp slower. No step is larger than this much of the ramp."""
 _SILENCE_S = 2.0
 """A reading is stale once the next is overdue by this much."""
+_MISSES = 2
+"""So many readings in a row away from its setpoint are a failure. One may be noise."""
 _KEPT_READINGS = 4096
 
 log = structlog.get_logger()
@@ -39,6 +41,8 @@ class _Move:
     arrived_at: float | None = None
     in_tolerance_since: float | None = None
     has_settled: bool = False
+    misses: int = 0
+    """Readings in a row that were outside the tolerance, since it settled."""
     failure: str = ""
     """Once this is set, nothing more is written for this request."""
 
@@ -73,7 +77,9 @@ class ControlThread:
     def setpoint(self) -> float | None:
         if (move := self._move) is None:
             return self._found_setpoint
-        return move.position if move.failure else move.target
+        if not move.failure:
+            return move.target
+        return self._found_setpoint if move.position is None else move.position
 
     @property
     def is_stale(self) -> bool:
@@ -138,7 +144,7 @@ class ControlThread:
             silent_s = awake_s() - max(move.stepped_at, self._answered_at)
             if silent_s > self.settings.interval_s + _SILENCE_S:
                 move.failure = f"it stopped answering on its way to {self._show(move.target)}"
-        if move.has_settled and not self._is_within_tolerance(move):
+        if move.misses >= _MISSES:
             return f"it is set to {self._show(move.target)} but reads {self._show(self.value)}"
         return move.failure
 
@@ -151,7 +157,8 @@ class ControlThread:
             except Exception as error:  # noqa: BLE001 - a lab's own driver may raise anything
                 self._record_error(move, error)
             self.has_tried.set()
-            is_moving = self.state in ("ramping", "settling")
+            is_doubtful = move is not None and 0 < move.misses < _MISSES
+            is_moving = is_doubtful or self.state in ("ramping", "settling")
             self._wake.wait(_STEP_S if is_moving else self.settings.interval_s)
         self._close_device()
 
@@ -173,7 +180,9 @@ class ControlThread:
             log.info("a control answers again", control=self.name)
         self._answered_at, self._error = now, ""
         if move is not None:
-            if self.state != "steady":
+            if move.has_settled:
+                move.misses = 0 if self._is_within_tolerance(move) else move.misses + 1
+            if self.state != "steady" or move.misses:
                 self._unsettled_at = now
             if move.arrived_at is not None and not move.has_settled and not move.failure:
                 self._watch_settling(move, move.arrived_at, now)

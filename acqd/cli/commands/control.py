@@ -161,6 +161,8 @@ def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> "Sta
     was_going_on = status["state"] != "idle"
     if wait and status["run"]:
         status = _wait_for_end(client, status["run"])
+    elif wait:  # a tune is ending
+        status = client.wait()
     show_status(status, as_json)
     if wait:
         if (run := status["run"]) and run["verdict"] == "fault" and was_going_on:

@@ -1,6 +1,7 @@
 """The config in force, and what a client may change in it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -65,6 +66,9 @@ class Configuration:
         config = Config.parse(tables, overrides)
         for role in ("gate", "detector"):
             _check_local_only(role, getattr(config, role), [getattr(c, role) for c in trusted])
+        if not config.controls and not all(c.is_simulated for c in self._first.controls.values()):
+            # Or a supply would stay on unwatched, and its voltage would go unrecorded.
+            config = replace(config, controls=self._first.controls)
         if config.controls:
             # Not even a bundled config may replace the limits that the daemon was started with.
             allowed = [self._first] if self._first.controls else trusted

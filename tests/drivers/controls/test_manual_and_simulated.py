@@ -1,14 +1,16 @@
+import tomllib
 from types import SimpleNamespace
 
 import pytest
 
 from acqd.acquisition.controls import ControlSet
-from acqd.config import load_config
+from acqd.config import Config, load_config
 from acqd.errors import InputError
 from acqd_drivers.manual import ManualControl, ManualSettings
 from acqd_sim.control import SimControl, SimControlSettings
 from tests.contract.control import ControlContract
 from tests.daemons import wait_for
+from tests.manual import code_blocks
 
 LIMITS = {"unit": "V", "minimum": 0, "maximum": 100, "tolerance": 0.5}
 
@@ -57,3 +59,9 @@ def test_a_manual_control_records_nothing_until_a_value_is_typed():
 def test_an_unsafe_or_ambiguous_control_is_refused(assignment, message):
     with pytest.raises(InputError, match=message):
         load_config("sim-bench", [assignment])
+
+
+def test_the_manuals_example_is_a_valid_config():
+    tables = load_config("sim-tof").tables() | tomllib.loads(*code_blocks("controls.md", "toml"))
+    drivers = [settings.driver for settings in Config.parse(tables).controls.values()]
+    assert drivers == ["scpi", "mips", "manual"]

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from acqd.config import find_config
+from acqd.errors import AcqdError
 from acqd.hal import DeviceError, DeviceNotFoundError, DisconnectedError
 from acqd_drivers.mips import MipsControl, MipsSettings
 from tests.contract.control import ControlContract
@@ -90,13 +91,18 @@ def test_a_missing_or_unplugged_controller_is_named(mips):
         control.open()
 
 
-def test_the_supply_through_a_daemons_start_kill_restart_and_exit(mips, tmp_path, acqd):
+def lab_config(mips, tmp_path):
     config = tmp_path / "lab.toml"
     config.write_text(
         f"{find_config('sim-tof').read_text()}\n[controls.drift_v]\ndriver = 'mips'\n"
         f"port = '{mips.port}'\noutput = 'high-voltage'\nchannel = 1\n"
         "minimum = 0\nmaximum = 3000\nramp_per_s = 1000\ntolerance = 1\nshutdown = 0\n"
     )
+    return config
+
+
+def test_the_supply_through_a_daemons_start_kill_restart_and_exit(mips, tmp_path, acqd):
+    config = lab_config(mips, tmp_path)
     with serving(tmp_path, config, SMALL_TOF, "--workers", 0) as daemon:
         assert mips.writes == []
         daemon.client.series({"name": "hv", "frames": 10**6, "vary": {"drift_v": [600]}})
@@ -118,3 +124,31 @@ def test_the_supply_through_a_daemons_start_kill_restart_and_exit(mips, tmp_path
     volts = [0, *(value for _, value in mips.writes)]
     assert (max(volts), volts[-1]) == (600, 0)
     assert np.abs(np.diff(volts)).max() <= 250.01
+
+
+def test_a_trip_pauses_a_series_and_no_config_takes_the_supply_away(mips, tmp_path):
+    plan = {"name": "hv", "duration_s": 3, "vary": {"drift_v": [100, 200]}}
+    with serving(tmp_path, lab_config(mips, tmp_path), SMALL_TOF, "--workers", 0) as daemon:
+        daemon.client.series(plan)
+        daemon.until(lambda status: status["state"] == "running")
+        mips.volts["HV", 1], written = 0.0, len(mips.writes)
+        with pytest.raises(AcqdError, match=r"after 0 of 2 runs.*set to 100 V but reads 0.07 V"):
+            daemon.client.wait_series()
+        daemon.client.clear()
+        assert "drift_v" in daemon.client.configure("sim-tof")["controls"]
+        assert len(mips.writes) == written
+
+        daemon.client.set(drift_v=50)
+        daemon.client.series({"name": "rest", "frames": 10**6})
+        daemon.client.abort()
+        reason = daemon.client.set(drift_v=0)["queue"]["reason"]
+        assert "drift_v was set to 50 V when it was queued" in reason
+
+
+def test_check_reads_each_control_and_sets_none(mips, tmp_path, acqd):
+    mips.volts["HV", 1] = 1234.0
+    config = lab_config(mips, tmp_path)
+    assert "reads 1234.07 V" in acqd("check", config).stdout
+    assert mips.writes == []
+    mips.unplug()
+    assert "cannot open the MIPS" in acqd("check", config, fails=True).stdout

@@ -10,6 +10,7 @@ from pathlib import Path
 import structlog
 
 from acqd.errors import AcqdError, FileError, InputError
+from acqd.hal import DeviceError
 from acqd.protocol.plans import MAX_RUNS, SeriesPlan
 from acqd.protocol.records import QueuedRun, QueueStatus, State
 from acqd.service.control.configuration import Configuration
@@ -64,7 +65,7 @@ class SeriesQueue:
         return {
             "active": self.is_active,
             "paused": self._is_paused,
-            "reason": self._reason,
+            "reason": "; ".join([self._reason, *self._moved_controls()]),
             "waiting": sum(series.left - (series is self._running) for series in self._series),
             "series": [series.status() for series in self._series],
             "ended": [series.status() for series in self._ended],
@@ -105,7 +106,12 @@ class SeriesQueue:
 
     async def add(self, plan: SeriesPlan) -> None:
         """Queue a checked plan behind the others. A paused queue stays paused."""
-        series = Series.of(plan, self._configuration.current.tables())
+        setpoints = {
+            name: setpoint
+            for name, control in self._controller.controls.threads.items()
+            if name not in plan.vary and (setpoint := control.setpoint) is not None
+        }
+        series = Series.of(plan, self._configuration.current.tables(), setpoints)
         async with self._saving:
             if plan.runs + sum(other.left for other in self._series) > MAX_RUNS:
                 raise InputError(f"plan: the queue would hold more than {MAX_RUNS:,} runs")
@@ -153,6 +159,27 @@ class SeriesQueue:
                     await asyncio.sleep(_CHECK_S)
             self._has_work.clear()
 
+    def _moved_controls(self) -> list[str]:
+        """What the operator may want to set again before resuming. The queue never does."""
+        setpoints = self._series[0].setpoints if self._is_paused and self._series else {}
+        return [
+            f"{name} was set to {setpoints[name]:g} {control.settings.unit} when it was queued"
+            for name, control in self._controller.controls.threads.items()
+            if name in setpoints
+            and abs((control.setpoint or 0.0) - setpoints[name]) > (control.settings.tolerance or 0)
+        ]
+
+    def _require_no_new_failure(self) -> None:
+        """A supply that has tripped must not be turned on again until someone has looked."""
+        controls = self._controller.controls
+        failed = set(controls.failed())
+        try:
+            controls.require_no_failure(sorted(failed - self._known_failures))
+        except DeviceError:
+            controls.on_fault()
+            raise
+        self._known_failures = failed
+
     def _unpause(self) -> None:
         self._is_paused, self._reason = False, ""
         self._known_failures = set(self._controller.controls.failed())
@@ -190,10 +217,8 @@ class SeriesQueue:
         controller, plan, place = self._controller, series.plan, series.next_place()
         for_controls, overrides = split_values(place.values)
         self._running = series
-        # A supply that has tripped must not be turned on again until someone has looked.
-        failed = set(controller.controls.failed())
-        controller.controls.require_no_failure(sorted(failed - self._known_failures))
-        self._known_failures = failed - for_controls.keys()
+        self._require_no_new_failure()
+        self._known_failures -= for_controls.keys()
         config = await in_thread(partial(self._configuration.parse, None, overrides))
         path = await in_thread(partial(_next_path, self._data_dir, plan.name))
         if self._is_next(series):
@@ -208,6 +233,7 @@ class SeriesQueue:
         )
         await controller.run_ended()
         if run.verdict == "complete":
+            self._require_no_new_failure()
             self._running = None
             await self._count_run(series, run.losses.total())
         if run.fault or run.verdict != "complete":
@@ -225,12 +251,10 @@ class SeriesQueue:
             async with self._saving:
                 self._ended += [other for other in self._series if other is series]
                 self._series = [other for other in self._series if other is not series]
-            if not self._series:
-                self._is_paused, self._reason = False, ""
+                if not self._series:
+                    self._is_paused, self._reason = False, ""
         try:
             if is_finished and may_move and series.plan.after:
-                controls = self._controller.controls
-                controls.require_no_failure(series.plan.after)
                 self._controller.set_controls(series.plan.after)
         finally:
             await self._save()

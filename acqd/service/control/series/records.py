@@ -26,16 +26,18 @@ class Series(BaseModel):
     """Indices of the plan's runs."""
     config: dict[str, Any]
     """The one in force when it was queued."""
+    setpoints: dict[str, float]
+    """At that time, of the controls that it does not vary."""
     done: int = Field(0, ge=0)
     frames_lost: int = 0
 
     @classmethod
-    def of(cls, plan: SeriesPlan, config: dict[str, Any]) -> Self:
+    def of(cls, plan: SeriesPlan, config: dict[str, Any], setpoints: dict[str, float]) -> Self:
         order, seed = list(range(plan.runs)), None
         if plan.shuffle:
             seed = secrets.randbelow(2**32) if plan.seed is None else plan.seed
             random.Random(seed).shuffle(order)
-        return cls(plan=plan, seed=seed, order=order, config=config)
+        return cls(plan=plan, seed=seed, order=order, config=config, setpoints=setpoints)
 
     @property
     def left(self) -> int:
