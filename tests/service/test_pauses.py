@@ -3,7 +3,6 @@
 import time
 
 import psutil
-import pytest
 
 from tests.daemons import serving
 from tests.service.checks import ended_well, rows
@@ -26,8 +25,9 @@ def test_a_pause_that_the_detector_buffers_costs_nothing(serve):
     daemon.until_run(frames_stored=25)
     daemon.client.stop()
     run = ended_well(daemon, "stopped")
-    assert (run["frames_flagged"], "the daemon was paused for" in run["warnings"][0]) == (0, True)
-    assert (run["warnings"][0],) in rows(run["path"], "SELECT message FROM events")
+    noted = [warning for warning in run["warnings"] if "the daemon was paused for" in warning]
+    assert (run["frames_flagged"], bool(noted)) == (0, True)
+    assert (noted[0],) in rows(run["path"], "SELECT message FROM events")
 
 
 def test_an_overrun_after_a_pause_is_put_down_to_the_pause(tmp_path):
@@ -36,4 +36,4 @@ def test_an_overrun_after_a_pause_is_put_down_to_the_pause(tmp_path):
         pause(daemon, 2)
         words = daemon.client.wait(60)["reason"].split()
     assert " ".join(words[:5]) == "the daemon was paused for"
-    assert float(words[5]) == pytest.approx(2.5, abs=1.5)
+    assert float(words[5]) > 1.5

@@ -1,6 +1,7 @@
 """One run or tune, from arming the devices to its verdict."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Generator
 from dataclasses import replace
@@ -23,6 +24,9 @@ from acqd.threads import in_thread
 
 _SETTLING_CHECK_S = 0.02
 
+_PAUSE_EFFECT_S = 1.0
+"""A fault this soon after a pause of the daemon is reported together with it."""
+
 log = structlog.get_logger()
 
 
@@ -43,6 +47,7 @@ class ActiveRun:
         self._devices, self._source, self._metrics = devices, devices.source, metrics
         self._ending: tuple[Verdict, str] | None = None
         self._paused_s = paused_s()
+        self._last_pause = ("", -math.inf)
         self._source.interrupt.clear()
         store.on_error = self._source.interrupt.set
 
@@ -70,7 +75,10 @@ class ActiveRun:
                 if not self._devices.hung:
                     await self._devices.call(frames.close)
         except AcqdError as error:
-            fault = ", and then ".join(filter(None, [self._note_pause(), str(error)]))
+            self._note_pause()
+            pause, noted_at_s = self._last_pause
+            is_related = awake_s() - noted_at_s < _PAUSE_EFFECT_S
+            fault = f"{pause}, and then {error}" if is_related else str(error)
         except Exception as error:  # a lab's own driver may raise anything
             log.exception("unexpected error in a run")
             fault = f"unexpected error: {error!r}"
@@ -119,16 +127,16 @@ class ActiveRun:
                 await self.store.flush()
             self.store.add_frame(record, encoded.acquired_at)
 
-    def _note_pause(self) -> str | None:
+    def _note_pause(self) -> None:
         """Record a pause of this process since the last frame. The detector may have overflowed."""
         before_s, self._paused_s = self._paused_s, paused_s()
         if self._paused_s == before_s or not self._source.real_time:
-            return None
+            return
         message = f"the daemon was paused for {self._paused_s - before_s:.1f} s"
         self.store.add_event("warning", message)
         self.progress.warn(message)
         log.warning("paused", detail=message)
-        return message
+        self._last_pause = (message, awake_s())
 
     def _is_complete(self) -> bool:
         if (duration_s := self.progress.duration_requested_s) is not None:

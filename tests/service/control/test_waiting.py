@@ -16,9 +16,11 @@ def waiting(daemon, name, *options):
     """`acqd start --wait`, once it has begun to wait."""
     command = ("start", "--wait", "--json", "--timeout=60", "--name", name, *options)
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A shell's background job inherits an order to ignore Ctrl-C.
+    pipes["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     with running(*command, "--control", daemon.endpoint, **pipes) as process:
         daemon.until(lambda status: status["run"] and status["run"]["name"] == name)
-        daemon.until_run(frames_stored=3)
+        daemon.until_run(frames_stored=8)
         yield process
 
 

@@ -66,7 +66,8 @@ def test_a_reader_that_stays_does_not_hold_up_late_decoding(serve):
 
 
 def test_a_whole_file_that_is_deleted_under_a_reader_stays_deleted(daemon):
-    with acqd.open_run(path := daemon.client.start("unwanted", frames=8)["run"]["path"]):
+    with acqd.open_run(path := daemon.client.start("unwanted")["run"]["path"]):
+        daemon.client.stop()
         assert daemon.client.wait(120)["warnings"]
         Path(path).unlink()
         daemon.until(lambda status: not status["warnings"])
