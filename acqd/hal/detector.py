@@ -26,17 +26,17 @@ class DetectorSpec:
     bins: int | None = None
     bin_ns: float | None = None
     makes_clock: bool = False
-    """Its clock runs only once it is started, so the gate is armed first."""
+    """True if the detector makes the clock, which starts with it. The gate is then armed first."""
     records_marker: bool = True
     """Without the marker, periods are counted from the first tick. That needs `makes_clock`."""
     real_time: bool = True
-    """False for a source that simply waits while nobody reads it."""
+    """Whether data is lost while it goes unread. False for a source that waits for its reader."""
     dead_time_ns: float | None = None
-    """Of a TDC: how long an anode misses ions after a count. If None, nothing is corrected."""
+    """How long a TDC's anode misses ions after a count. If None, nothing is corrected."""
     anodes: int = 1
-    """Of a TDC: the channels that share the ions evenly, each with a dead time of its own."""
+    """A TDC's channels, which share the ions evenly, each with a dead time of its own."""
     full_scale: int | None = None
-    """Of a digitizer: the height at which one scan clips."""
+    """The height at which a digitizer's samples clip."""
 
     @property
     def has_tof(self) -> bool:
@@ -84,7 +84,7 @@ class Detector(Device[S], Generic[S, B]):
 
 class TdcSettings(DeviceSettings):
     period_us: float = Field(ge=1, le=1e6)
-    """From one TOF extraction pulse to the next."""
+    """The time from one TOF extraction pulse to the next."""
     bin_ns: PositiveFloat
     """The width of a TOF bin."""
 
@@ -106,7 +106,7 @@ class DigitizerSettings(TdcSettings):
 
 class AdcSettings(DeviceSettings):
     sample_rate_hz: float = Field(ge=1, le=1e7)
-    """Of the sample clock, which also steps the gate."""
+    """The rate of the sample clock, which also steps the gate."""
 
 
 TdcS = TypeVar("TdcS", bound=TdcSettings)

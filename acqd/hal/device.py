@@ -17,7 +17,7 @@ S = TypeVar("S", bound=DeviceSettings)
 
 
 class Device(ABC, Generic[S]):
-    """Public methods keep the bookkeeping, and drivers fill in the private hooks.
+    """The base of every driver. Public methods track the state; drivers write the private hooks.
 
     Creating a device touches no hardware. Calls come from one thread at a time, except that
     `close` is tried from a second one once a call has hung.
@@ -44,13 +44,13 @@ class Device(ABC, Generic[S]):
         return self._require_open()
 
     def open(self) -> None:
-        """Take the device. If this raises, nothing is left to close."""
+        """Open the device. If this raises, nothing is left to close."""
         if self._identity is not None:
             raise DeviceStateError(f"{type(self).__name__} is already open")
         self._identity = self._open()
 
     def close(self) -> None:
-        """Stop, and let the device go. Closing twice is harmless."""
+        """Stop and release the device. Closing twice is harmless."""
         if self._identity is None:
             return
         try:

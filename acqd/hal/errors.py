@@ -36,7 +36,7 @@ class NoClockError(DeviceError):
 
 
 class BufferOverflowError(DeviceError):
-    """A detector lost data and its count of ticks. One that can go on flags its block instead."""
+    """A detector lost data and cannot go on. If it can, it sets `Flag.OVERFLOW` instead."""
 
 
 class BufferUnderflowError(DeviceError):

@@ -33,7 +33,7 @@ class Step:
     rows: int
     record_ticks: int
     discard_ticks: int
-    """Priming or settling, after the gate is armed."""
+    """Ticks left out after the gate is armed, while the tube fills or settles."""
 
 
 @dataclass(frozen=True)

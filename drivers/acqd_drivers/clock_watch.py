@@ -3,7 +3,7 @@
 import time
 
 PATIENCE_S = 1.5
-"""Shorter than the daemon's own, because a driver can say which cable to check."""
+"""Shorter than the daemon's timeout, because the driver's error can name the cable to check."""
 
 
 class ClockWatch:

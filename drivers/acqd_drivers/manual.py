@@ -33,7 +33,7 @@ class ManualControl(Control[ManualSettings]):
         return DeviceIdentity(model="Typed by the operator")
 
     def _close(self) -> None:
-        """There is nothing to let go."""
+        """There is no hardware to release."""
 
     def _read(self) -> float | None:
         return self._value

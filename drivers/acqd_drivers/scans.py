@@ -42,7 +42,7 @@ class ScanCutter:
         marker_edges = np.searchsorted(markers_ps, pulses_ps)
         offsets, bins = self._bin(pulses_ps, ions_ps, ion_edges)
 
-        # Only what can still count is kept, so that nothing piles up if the pulses stop.
+        # Keep only tags that can belong to the last scan, so memory is bounded if the pulses stop.
         end = np.searchsorted(ions_ps, pulses_ps[-1] + int(self._bins * self._bin_ps) + 1)
         self._pulses_ps = pulses_ps[-1:]
         self._ions_ps = ions_ps[ion_edges[-1] : end].copy()

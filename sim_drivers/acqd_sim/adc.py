@@ -57,7 +57,7 @@ class AmplifierSettings(Settings):
 
 class SimAdcSettings(SimDetectorSettings, AdcSettings):
     sample_rate_hz: float = Field(10e3, ge=1, le=1e7)
-    """Of the sample clock, which also steps the gate."""
+    """The rate of the sample clock, which also steps the gate."""
     range_v: float = Field(5.0, ge=1e-3, le=100)
     """The 16 bits span from minus this to plus this."""
     depletion_mm: float = Field(0.5, ge=0, le=100)

@@ -46,7 +46,7 @@ class Outputs(Protocol):
     """A gate, as the bench sees it."""
 
     def play(self, edges_s: Floats, start_s: float, stop_s: float) -> Played:
-        """Live through a stretch of time, in which the detector's clock gives these edges."""
+        """The output levels from `start_s` to `stop_s`, given the detector's clock edges."""
 
 
 class Clocked:
@@ -63,7 +63,7 @@ class Clocked:
 
 
 class Bench:
-    """It has no lock, so a device that hangs holds up no other. The newest device wins."""
+    """Connects the newest gate and detector. It has no lock, so a hung device blocks no other."""
 
     def __init__(self) -> None:
         self.gate: Outputs | None = None

@@ -40,7 +40,7 @@ class SimGateSettings(DeviceSettings):
     start_after_s: float = Field(1.0, ge=0, le=1e6)
     """The external start comes this long after a run begins to wait for it."""
     resource: str | None = Field(None, max_length=100)
-    """A name for the pretended hardware. Two daemons cannot share one."""
+    """A name for the simulated hardware. Two daemons cannot share one."""
     state_file: str | None = None
     """A file that says "playing" or "closed", for watching the gate from another process."""
 
@@ -55,7 +55,7 @@ class _Player:
         self._armed_s = self._reached_s = 0.0
 
     def play(self, edges_s: Floats, start_s: float, stop_s: float) -> Played:
-        # Time away from the bench does not count, so a program starts with the next stretch.
+        # Skip the time in which no detector ran, so that a program starts with the next stretch.
         self._armed_s += start_s - self._reached_s
         self._reached_s = stop_s
         if self._program.clock == "internal":
@@ -171,7 +171,7 @@ class SimGate(Gate[SimGateSettings]):
         self._show("closed")
 
     def _show(self, state: str) -> None:
-        # A gate that wakes from a hang must not speak for the one that has replaced it.
+        # A gate that wakes from a hang must not overwrite the state of its replacement.
         if self._bench.gate is self:
             self._write_state(state)
 

@@ -18,7 +18,7 @@ class TrapSettings(Settings):
     enabled: bool = True
     """Without the trap, the gate chops a steady beam."""
     saturation_ms: float = Field(2.0, ge=1e-3, le=1e4)
-    """The trap is full after this long. Solvent ions fill it, so the sample has no say."""
+    """The trap is full after this long. Solvent ions fill it, whatever the sample."""
     gated_entrance: bool = False
     """For fixed fill: ions enter only while the gate's PHASE_A line is high."""
     release_us: float = Field(100.0, ge=1, le=1e5)
@@ -26,8 +26,8 @@ class TrapSettings(Settings):
 
 
 class Inlet(Protocol):
-    head_starts_s: Floats
-    """For each species, how much of its drift is behind it when it counts as let in."""
+    crossings_s: Floats
+    """For each species, the time that it takes to cross the depletion region."""
 
     def admit(self, played: Played, cells_s: Floats) -> Floats:
         """Species × cells: what enters between each two neighbouring times."""
@@ -37,20 +37,20 @@ class Beam:
     """A closing gate destroys the ions that have not yet crossed its depletion region."""
 
     def __init__(self, crossings_s: Floats) -> None:
-        self.head_starts_s = crossings_s
+        self.crossings_s = crossings_s
         self._opened_s = 0.0
 
     def admit(self, played: Played, cells_s: Floats) -> Floats:
         gate = played.only(Line.GATE)
         is_open = gate.levels != 0
         opens_s, closes_s = gate.times_s[:-1][is_open], gate.times_s[1:][is_open]
-        admitted = np.zeros((len(self.head_starts_s), len(cells_s) - 1))
+        admitted = np.zeros((len(self.crossings_s), len(cells_s) - 1))
         if not len(opens_s):
             return admitted
         if is_open[0]:
             opens_s[0] = self._opened_s
         self._opened_s = opens_s[-1]
-        for row, crossing_s in zip(admitted, self.head_starts_s, strict=True):
+        for row, crossing_s in zip(admitted, self.crossings_s, strict=True):
             through_s = np.minimum(opens_s + crossing_s, closes_s)
             times_s = np.column_stack([through_s, closes_s]).ravel()
             totals = np.repeat(np.append(0.0, np.cumsum(closes_s - through_s)), 2)[1:-1]
@@ -59,10 +59,10 @@ class Beam:
 
 
 class Trap:
-    """It fills while the gate is closed, and turns the beam away while it is open or full."""
+    """An ion trap. It fills while the gate is closed, and loses the beam while open or full."""
 
     def __init__(self, settings: TrapSettings, species: int) -> None:
-        self.head_starts_s = np.zeros(species)
+        self.crossings_s = np.zeros(species)
         self._capacity_s = settings.saturation_ms / 1e3
         self._release_s = settings.release_us / 1e6
         self._entrance = Line.PHASE_A if settings.gated_entrance else Line(0)
@@ -85,4 +85,4 @@ class Trap:
                 self._stored_s = min(self._stored_s + (stop_s - start_s), self._capacity_s)
                 self._outflow = self._stored_s / self._release_s
         admitted = np.diff(np.interp(cells_s, times_s, totals))
-        return np.broadcast_to(admitted, (len(self.head_starts_s), len(admitted)))
+        return np.broadcast_to(admitted, (len(self.crossings_s), len(admitted)))

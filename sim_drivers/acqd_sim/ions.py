@@ -72,9 +72,9 @@ class TubeSettings(Settings):
     field_v_per_m: float = Field(2000.0, ge=1, le=1e6)
     """The drift field."""
     pressure_torr: float = Field(4.0, ge=0.01, le=1e4)
-    """Of the drift gas."""
+    """The pressure of the drift gas."""
     temperature_k: float = Field(300.0, ge=10, le=2000)
-    """Of the drift gas."""
+    """The temperature of the drift gas."""
     gas: Literal["N2", "He", "air", "Ar", "CO2"] = "N2"
     """The drift gas."""
 

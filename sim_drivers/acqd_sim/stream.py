@@ -82,7 +82,7 @@ class Signal(ABC, Generic[B]):
 
     @abstractmethod
     def lose(self, block: B, lost: NDArray[np.bool_]) -> B:
-        """What the detector makes of having no room for these ticks' data."""
+        """The block after a buffer overflow in the `lost` ticks."""
 
     @abstractmethod
     def doubled(self, tick: B) -> B:
@@ -115,7 +115,7 @@ class Stream(Generic[B]):
             if len(block) or time.monotonic() >= deadline_s:
                 return block
             if not self._settings.paced:
-                # Without triggers there is nothing to hurry for.
+                # No triggers come, so wait instead of spinning.
                 time.sleep(max(0.0, min(_STRETCH_S, deadline_s - time.monotonic())))
 
     def _overdue_s(self) -> float:
@@ -213,7 +213,7 @@ class SimDetector(Detector[S, B]):
         return self._stream.read(timeout_s)
 
     def _stop(self) -> None:
-        """A stream does nothing unless it is read."""
+        """Nothing runs in the background, so there is nothing to stop."""
 
     def _close(self) -> None:
-        """There is nothing to let go."""
+        """There is no hardware to release."""

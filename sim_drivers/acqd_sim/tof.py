@@ -39,9 +39,9 @@ class TofSettings(Settings):
     dark_counts_per_s: float = Field(2000.0, ge=0, le=1e8)
     """Counts that no ion caused, evenly spread over all scans and bins."""
     dead_time_ns: float = Field(1.0, ge=0, le=1e4)
-    """Of a TDC: after a count, its anode misses ions for this long."""
+    """With a TDC: after a count, its anode misses ions for this long."""
     anodes: int = Field(256, ge=1, le=4096)
-    """Of a TDC: ions fall at random on this many anodes. One real input is one anode."""
+    """With a TDC: ions fall at random on this many anodes. One real input is one anode."""
 
     def flight_ns(self, mz: Floats) -> Floats:
         return (np.sqrt(mz) / self.slope_per_us + self.intercept_us) * 1e3
@@ -49,7 +49,7 @@ class TofSettings(Settings):
 
 class SimTofSettings(SimDetectorSettings, TdcSettings):
     period_us: float = Field(100.0, ge=1, le=1e6)
-    """From one TOF extraction pulse to the next."""
+    """The time from one TOF extraction pulse to the next."""
     bin_ns: PositiveFloat = 1.6
     """The width of a TOF bin."""
     tof: TofSettings = TofSettings()

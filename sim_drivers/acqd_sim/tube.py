@@ -16,7 +16,7 @@ _REACH_SIGMAS = 7
 
 
 class Tube(Protocol):
-    """It starts empty, and is given every stretch of a stream in turn."""
+    """A tube that starts empty. `arrivals` is called for each stretch of a stream in turn."""
 
     def arrivals(self, played: Played, windows_s: Floats) -> Floats:
         """Species × windows: the ions expected between each two neighbouring times.
@@ -32,13 +32,13 @@ class Response:
     def __init__(self, kernel: Floats, delay: int = 0) -> None:
         self.kernel, self.delay = kernel, delay
         """Both may change between pieces. What has already gone in keeps its course."""
-        self._owed = np.zeros(0)
+        self._pending = np.zeros(0)
 
     def __call__(self, piece: Floats) -> Floats:
         end = self.delay + len(piece) + len(self.kernel) - 1
-        output = np.concatenate([self._owed, np.zeros(max(end - len(self._owed), 0))])
+        output = np.concatenate([self._pending, np.zeros(max(end - len(self._pending), 0))])
         output[self.delay : end] += np.convolve(piece, self.kernel)
-        self._owed = output[len(piece) :]
+        self._pending = output[len(piece) :]
         return output[: len(piece)]
 
 
@@ -81,13 +81,13 @@ class DriftTube:
     def _change_to(self, tube: TubeSettings | None) -> None:
         self._tube, window_s = tube, self._window_s
         limit_s = _MAX_DRIFT_WINDOWS * window_s / max(len(self._species), 1)
-        for ion, response, head_start_s in zip(
-            self._species, self._responses, self._inlet.head_starts_s, strict=True
+        for ion, response, crossing_s in zip(
+            self._species, self._responses, self._inlet.crossings_s, strict=True
         ):
             if tube is None or tube.drift_s(ion) > limit_s or _spreads_too_far(tube, ion):
                 response.kernel, response.delay = np.zeros(1), 0  # it is lost to the walls
             else:
-                mean_s = tube.drift_s(ion) + self._transfer_s - head_start_s + self._lag_s
+                mean_s = tube.drift_s(ion) + self._transfer_s - crossing_s + self._lag_s
                 transit = _transit(mean_s / window_s, tube.peak_sd_s(ion) / window_s)
                 response.kernel, response.delay = transit
 

@@ -27,7 +27,7 @@ from acqd_drivers.ni.errors import import_nidaqmx
 BUFFER_S = 10.0
 BLOCK_S = 0.02
 CLIPPED_FRACTION = 0.999
-"""Of the range. Calibration can leave the last code a little short of the nominal limit."""
+"""This share of the range counts as clipped, since the last code can fall short of the limit."""
 
 _WIRINGS = {"differential": "DIFF", "rse": "RSE", "nrse": "NRSE"}
 
@@ -150,7 +150,7 @@ class NiAdc(Adc[NiAdcSettings]):
             sample_mode=constants.AcquisitionType.CONTINUOUS,
             samps_per_chan=2 * math.ceil(asked_hz * BUFFER_S / 2),
         )
-        # The board divides a timebase by a whole number, and rounds without a word.
+        # The board divides a timebase by a whole number, and rounds the rate silently.
         real_hz = self._task.timing.samp_clk_rate
         if not math.isclose(real_hz, wanted_hz, rel_tol=1e-6):
             raise UnsupportedError(
@@ -189,7 +189,7 @@ class NiAdc(Adc[NiAdcSettings]):
         return self._block(volts) if samples else AdcBlock.empty()
 
     def _wait_for_samples(self, timeout_s: float) -> int:
-        """How many can be read, once there is a block's worth or the time is up."""
+        """Wait for a block of samples or for the timeout, and return how many can be read."""
         deadline_s = time.monotonic() + timeout_s
         while True:
             samples: int = self._task.in_stream.avail_samp_per_chan

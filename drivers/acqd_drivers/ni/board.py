@@ -103,7 +103,7 @@ class Board:
                 )
 
     def new_task(self, purpose: str = "") -> Any:
-        """The caller closes it, before asking for another with the same purpose."""
+        """A new task. The caller must close it before asking for another with the same purpose."""
         nidaqmx = import_nidaqmx()
         if self._connection is None:
             return nidaqmx.Task()

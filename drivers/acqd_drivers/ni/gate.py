@@ -26,7 +26,7 @@ from acqd_drivers.ni.errors import import_nidaqmx
 
 MAX_TICKS = 2**22
 MIN_BUFFER_TICKS = 4096
-"""The board fetches the buffer over and over, and a tiny one is fetched in tiny pieces."""
+"""Short programs are repeated to this length, since a tiny buffer needs too many transfers."""
 
 LineName = Literal["gate", "marker", "phase_a", "phase_b", "phase_c", "phase_d"]
 
@@ -207,7 +207,7 @@ class NiGate(Gate[NiGateSettings]):
         try:
             task.close()
         except import_nidaqmx().errors.DaqError:
-            # A task that will not go keeps the outputs reserved. A reset takes them from it.
+            # A task that cannot be cleared keeps the outputs reserved. A device reset frees them.
             self._board.device.reset_device()
             raise
 

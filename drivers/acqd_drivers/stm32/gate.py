@@ -74,7 +74,7 @@ class Stm32GateSettings(DeviceSettings):
     port: str | None = Field(None, min_length=1, max_length=1000)
     """Such as /dev/ttyACM0 or COM5. With neither this nor `serial_number`: the only ST-LINK."""
     serial_number: str | None = Field(None, min_length=1, max_length=200)
-    """Of the USB port, as `acqd devices` shows it. Unlike the port's name, it never changes."""
+    """The USB serial number, as `acqd devices` shows it. Unlike a port's name, it never changes."""
     clock_edge: Literal["rising", "falling"] = "rising"
     """The edge of the detector's clock that steps the gate."""
     start_edge: Literal["rising", "falling"] = "falling"
@@ -244,7 +244,7 @@ class Stm32Gate(Gate[Stm32GateSettings]):
             )
 
     def _stop(self) -> None:
-        # A loss is raised only if it is news and matters. The board closes the gate by itself.
+        # Raise a lost link only once, and only if the gate was armed. The board closes it anyway.
         must_confirm = self._may_be_playing and not self._link.is_lost
         self._may_be_playing = False
         try:

@@ -72,7 +72,7 @@ class Link:
     def _exchange(self, frame: bytes, command: Command, deadline_s: float) -> bytes | None:
         resend_s = 0.0
         while True:
-            # Taken before the read: a pause of this process is not the board's silence.
+            # Take the time before the read, so that a pause of this process is not a timeout.
             now_s = time.monotonic()
             if resend_s <= now_s < deadline_s:
                 self._port.write(frame)

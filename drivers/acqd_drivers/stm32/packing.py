@@ -34,7 +34,7 @@ def pack(levels: NDArray[np.uint8]) -> bytes:
 
 
 def _steady_ticks(levels: NDArray[np.uint8]) -> bytes:
-    """From each tick on, for how many the level before it lasts, up to the longest hold."""
+    """For each tick, how many more ticks the previous level lasts, up to the longest hold."""
     ticks = np.arange(len(levels))
     changes = np.append(np.flatnonzero(np.diff(levels, prepend=0)), len(levels))
     steady = changes[np.searchsorted(changes, ticks)] - ticks

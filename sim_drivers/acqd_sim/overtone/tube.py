@@ -40,7 +40,7 @@ class SegmentedTubeSettings(TubeSettings):
     field_v_per_m: float = Field(900.0, ge=1, le=1e6)
     """The drift field."""
     pressure_torr: float = Field(2.95, ge=0.01, le=1e4)
-    """Of the drift gas."""
+    """The pressure of the drift gas."""
     gas: Literal["N2", "He", "air", "Ar", "CO2"] = "He"
     """The drift gas."""
     segments: int = Field(22, ge=2, le=200)
@@ -151,7 +151,7 @@ class SegmentedTube:
         return np.asarray(paths * self._ions_per_path[:, None])
 
     def _launch(self, start_s: float, stop_s: float) -> _Ions:
-        """Evenly in time, since the TOF adds the beam's shot noise."""
+        """New ions, evenly spaced in time, since the TOF adds the shot noise."""
         count = len(self._ions_per_path)
         first, last = (math.ceil(at_s * self._paths_per_s) for at_s in (start_s, stop_s))
         slots = np.repeat(np.arange(first, last), count)
@@ -180,7 +180,7 @@ class SegmentedTube:
         return np.asarray(self._lifetime_s[shape] * draws)
 
     def _due(self, stretch: int, entering: _Ions, until_s: float) -> _Ions:
-        """Those that get through this stretch of the tube in time. The others wait in it."""
+        """The ions that leave this part of the tube in time. The others wait for the next call."""
         ions = self._under_way[stretch].plus(entering)
         due = ions.time_s < until_s
         self._under_way[stretch] = ions.pick(~due)
