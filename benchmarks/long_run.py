@@ -6,6 +6,7 @@ Where the system allows, the file is dropped from the page cache before the view
 
 import argparse
 import os
+import re
 import shutil
 import subprocess
 import tempfile
@@ -85,11 +86,16 @@ class Meter:
                 time.sleep(0.02)
 
 
-def browse(path, frames, sums_s):
+def browse(path, frames, ion_frames, sums_s):
     def text(element):
         errors = browser.execute_script("return document.getElementById('errors').innerText")
         assert not errors, errors
         return browser.execute_script(f"return document.getElementById('{element}').innerText")
+
+    def ion_frames_read():
+        if partly := re.search(r"([\d,]+) of", key := text("chart-key")):
+            return int(partly[1].replace(",", ""))
+        return frames if "m/z" in key else 0
 
     def ask(action, **fields):
         browser.execute_script("send(...arguments)", action, fields)
@@ -105,14 +111,16 @@ def browse(path, frames, sums_s):
             ask("sum", first=str(frames // 3))
             meter.step("Another frame", lambda: f"Frame {frames // 3} " in text("caption"))
             ask("masses", masses="700:705")
-            meter.step("An extracted ion chromatogram, coarse", lambda: "700" in text("chart-key"))
-            meter.step("Then all of it", lambda: "frames read" not in text("chart-key"))
+            meter.step("An extracted ion chromatogram's first points", ion_frames_read)
+            name = f"Then {min(ion_frames, frames):,} points, spread over the run"
+            meter.step(name, lambda: ion_frames_read() >= min(ion_frames, frames))
+            ask("masses", masses="")
             for seconds in sums_s:
                 last = min(round(seconds / FRAME_S), frames)
                 ask("sum", first="1", last=str(last))
                 name = f"The decoded sum of {seconds:g} s ({last:,} frames)"
                 meter.step(name, lambda last=last: f" to {last} " in text("caption"))
-                meter.step("Then its peak table", lambda last=last: f" to {last}." in text("peaks"))
+                meter.step("Then its peak table", lambda last=last: f"1 to {last}" in text("peaks"))
             browser.get("about:blank")
     return meter.rows
 
@@ -135,6 +143,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--sums", type=float, nargs="*", default=[5, 30], help="in seconds")
+    parser.add_argument("--ion-frames", type=int, default=2000, help="to wait for")
     parser.add_argument("--folder", help="where to put the file, which is deleted afterwards")
     options = parser.parse_args()
     frames = round(options.minutes * 60 / FRAME_S)
@@ -144,7 +153,7 @@ def main():
         repeat(folder / "short.acq", path := folder / "long.acq", frames)
         print(f"{frames:,} frames, {path.stat().st_size / 1e9:.1f} GB", flush=True)
         drop_from_cache(path)
-        rows = browse(path, frames, options.sums)
+        rows = browse(path, frames, options.ion_frames, options.sums)
         rows += [list_runs(folder, config) for config in ("sim-tof", "sim-digest")]
     print_table(["", "Seconds", "CPU seconds", "Most memory (GB)"], rows)
 

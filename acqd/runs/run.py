@@ -242,10 +242,9 @@ class Run:
         whole: bool = False,
     ) -> "Figure":
         """The picture that `acqd plot` draws, which a notebook shows. With `path`, also saved."""
-        from acqd.view.picture import draw
-        from acqd.view.scene import summed_scene
+        from acqd.view.picture import draw_run
 
-        figure = draw(summed_scene(self, frames), self.path.name, whole)
+        figure, _ = draw_run(self, frames, whole)
         if path is not None:
             figure.savefig(path)
         figure._repr_png_ = partial(_as_png, figure)  # type: ignore[attr-defined]

@@ -24,7 +24,7 @@ class Map:
 
     @property
     def colour_span(self) -> Span:
-        """For a logarithmic scale. One count is always brighter than none in a faint map."""
+        """The limits of a logarithmic colour scale, on which a faint map shows single counts."""
         highest = max(float(self.sums.max()), 1e-30)
         return max(highest / _COLOUR_RANGE, min(0.5, highest / 10)), highest
 
@@ -38,7 +38,7 @@ class Window:
         self._points = frame[self._rows, self._columns]
 
     def map(self, most_x_cells: int, most_y_cells: int) -> Map:
-        """Every point is added to a cell, so a line one bin wide stays in sight."""
+        """Every point is added to a cell, so even a peak one bin wide is visible."""
         points = self._points
         if 0 in points.shape:
             return Map(np.zeros((1, 1)), self._x.span, self._y.span)
@@ -56,7 +56,10 @@ class Window:
 
 
 class _Cells:
-    """Cells of equal width. On an even scale each holds as many indices, or stripes would show."""
+    """Divides one axis of a map into cells of equal width.
+
+    On a linear axis every cell gets the same number of rows or bins. Otherwise stripes would show.
+    """
 
     def __init__(self, scale: Scale, indices: slice, most: int) -> None:
         centres = scale.centres(indices)
@@ -74,7 +77,7 @@ class _Cells:
 
 
 def outline(positions: Floats, values: NDArray[Any], most: int) -> tuple[Floats, Floats]:
-    """At most `most` points of a line: the lowest and highest of each stretch, in their order."""
+    """Thin a line to at most `most` points, keeping the minimum and maximum of each stretch."""
     if len(values) > most:
         each = math.ceil(2 * len(values) / most)
         stretches = np.pad(values, (0, -len(values) % each), "edge").reshape(-1, each)

@@ -102,7 +102,7 @@ def total_name(axes: Axes) -> str:
 
 
 class Chromatograms:
-    """Those of a stored run. The total needs no frame to be read, since files list frame totals.
+    """The chromatograms of a stored run. The total one is quick: files list each frame's total.
 
     An extracted ion chromatogram reads every frame, one at a time, and keeps one number of each.
     """

@@ -22,7 +22,7 @@ Update: TypeAlias = dict[str, dict[str, Any]]
 
 _LINE_POINTS = 1400
 _PIXELS_A_CELL = (2, 3)
-"""Across and down. A single pixel would be overlooked."""
+"""The width and height of a map's cell. A cell of one pixel would be overlooked."""
 _FEW_FRAMES = 60
 """Below this, a chart draws each frame as a dot."""
 _CHART_HEADROOM = {"left": 1.05, "right": 1.4}

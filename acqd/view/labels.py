@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from acqd.analysis.listing import list_peaks
-from acqd.analysis.peaks import Peak
+from acqd.analysis.peaks import Peak, PeakList
 from acqd.view.scales import Line, Scale, Span
 from acqd.view.scene import Scene
 
@@ -49,7 +49,7 @@ class Room:
     """From zero to the top of the tallest peak."""
 
 
-def scene_peaks(scene: Scene) -> list[Peak]:
+def scene_peaks(scene: Scene) -> PeakList:
     return list_peaks(scene.result or scene.decoded, scene.header, rates=False)
 
 

@@ -16,7 +16,7 @@ from acqd.view.feed import Actions, Feed, Form
 from acqd.view.figures import THEME, ChartFigure, Update
 from acqd.view.labels import ENVELOPE_MZ, REFERENCE_COLOUR
 from acqd.view.markup import render, web_file
-from acqd.view.peak_list import PeakList
+from acqd.view.peak_table import PeakTable
 from acqd.view.plots import Plots
 from acqd.view.run_list import RunList
 from acqd.view.scene import Scene
@@ -54,7 +54,7 @@ class Page:
 
         self._stage = column(models.Spacer(), name="stage", sizing_mode="stretch_both")
         self._chart = ChartFigure(feed.choose_time)
-        self._peaks, self._runs = PeakList(), RunList()
+        self._peaks, self._runs = PeakTable(), RunList()
         nothing = {"number": 0, "columns": [], "sections": []}
         self._channel: Any = Channel(name="channel", update_sent=nothing)
         self._channel.on_change("request", self._take_request)
@@ -124,7 +124,8 @@ class Page:
     def _write(self, scene: Scene | None, key: str, problems: list[str]) -> dict[str, str]:
         """All the HTML, by the id of the element that it fills."""
         report = self._feed.report()
-        warnings = [*report.warnings, *(scene.warnings if scene else ()), self._peaks.problem]
+        warnings = [*report.warnings, *(scene.warnings if scene else ())]
+        warnings += self._peaks.peaks.warnings
         has_masses = self._scene is not None and self._scene.header.axes.columns.key == "mz"
         return {
             "headline": render("headline", report),

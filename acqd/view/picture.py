@@ -52,20 +52,27 @@ def save_picture(
     if Path(path).suffix.lower() != ".png":
         raise FileError(f"{path}: a picture's name must end in .png")
     with atomic_output(Path(path), force) as temporary:
-        chosen = None if frames is None else list(frames)
-        notes: tuple[str, ...] = ()
-        chart = _chart(run, chosen, tuple(mz), only_chromatograms)
-        if only_chromatograms and chart is not None:
+        if only_chromatograms:
             figure = _titled_figure(4.2, (run.path.name, run.header.sample.name), ())
-            _draw_chart(figure.subplots(), chart)
+            _draw_chart(figure.subplots(), _chart(run, frames, tuple(mz)))
+            notes: tuple[str, ...] = ()
         else:
-            scene = summed_scene(run, chosen)
-            figure, notes = draw(scene, run.path.name, whole, chart), scene.warnings
+            figure, notes = draw_run(run, frames, whole, tuple(mz))
         with warnings.catch_warnings():
             # A letter that the font lacks is drawn as a box, which says as much.
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
             figure.savefig(temporary, format="png")
     return notes
+
+
+def draw_run(
+    run: Run, frames: Iterable[int] | None, whole: bool, ranges: tuple[Span, ...] = ()
+) -> tuple[Figure, tuple[str, ...]]:
+    """The sum of some frames above the run's chromatograms, and the warnings that it shows."""
+    chosen = None if frames is None else list(frames)
+    chart = _chart(run, chosen, ranges) if ranges or len(run.entries) > 1 else None
+    scene = summed_scene(run, chosen)
+    return draw(scene, run.path.name, whole, chart), scene.warnings
 
 
 def draw(scene: Scene, name: str, whole: bool = False, chart: Chart | None = None) -> Figure:
@@ -93,15 +100,12 @@ def _titled_figure(inches: float, titles: Iterable[str], notes: tuple[str, ...])
     return figure
 
 
-def _chart(
-    run: Run, frames: list[int] | None, ranges: tuple[Span, ...], is_needed: bool
-) -> Chart | None:
-    """None for a single frame, unless a chromatogram was asked for."""
+def _chart(run: Run, frames: Iterable[int] | None, ranges: tuple[Span, ...]) -> Chart:
     if len(ranges) > len(labels.ION_COLOURS):
         raise InputError(f"at most {len(labels.ION_COLOURS)} m/z ranges can be drawn")
     chromatograms = Chromatograms(run)
-    if len(chromatograms.entries) < 2 and not (ranges or is_needed):
-        return None
+    if not chromatograms.entries:
+        raise InputError(f"{run.path} holds no frames")
     summed = [] if frames is None else run.summable(frames)[0]
     chromatograms.choose_ions(ranges)
     chromatograms.read_ions(run.track(sorted(chromatograms.unread())))

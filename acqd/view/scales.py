@@ -45,7 +45,7 @@ class Scale:
         return float(self.edges[0]), float(self.edges[-1])
 
     def indices(self, span: Span) -> slice:
-        """Those that reach into `span`; none if it lies outside the scale."""
+        """The rows or bins that overlap `span`. Empty if it lies outside the scale."""
         start = max(int(np.searchsorted(self.edges, span[0], "right")) - 1, 0)
         stop = min(int(np.searchsorted(self.edges, span[1], "left")), len(self.edges) - 1)
         return slice(start, max(start, stop))
@@ -54,7 +54,7 @@ class Scale:
         return (self.edges[:-1][indices] + self.edges[1:][indices]) / 2
 
     def position(self, index: float) -> float:
-        """Of a fractional index."""
+        """Where a fractional row or bin lies on the plot."""
         below = min(max(math.floor(index + 0.5), 0), len(self.edges) - 2)
         low, high = self.edges[below : below + 2]
         return float(low + (index + 0.5 - below) * (high - low))

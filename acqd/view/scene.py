@@ -1,4 +1,4 @@
-"""What is drawn: raw and decoded intensities with their axes. The PNG and the page share it."""
+"""A scene is what the PNG and the page draw: raw and decoded intensities, with their axes."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
 from acqd.header import Header
-from acqd.readings import Facts, measured_tube, reading_warnings
+from acqd.readings import Facts, measured_tube
 from acqd.runs import Run
 from acqd.storage.uimf.frame_setup import never_multiplexed
 from acqd.view.binning import Window
@@ -111,7 +111,7 @@ class Scene:
         """The part of a panel's drift axis that is worth a look."""
         scale, rows = panel.scale, self.decoded.shape[0]
         if panel is not self.panels[-1]:
-            # All of a long sequence at once is a smear.
+            # A long sequence, shown whole, is too dense to read.
             shown = min(panel.intensities.shape[0], _RAW_LENGTHS * rows)
             return scale.span[0], float(scale.edges[shown])
         return with_margin(scale, self.occupied_rows, ROW_MARGIN)
@@ -169,8 +169,8 @@ def summed_scene(run: Run, frames: Iterable[int] | None = None) -> Scene:
 def frame_scene(run: Run, number: int) -> Scene:
     """One frame, with its stored result if it has one."""
     result = run.decoded(number)
-    flags = [f"flagged as {flag}" for flag in run.entries[number].flags.names()]
-    return _stored_scene(run, [number], replace(result, warnings=(*flags, *result.warnings)))
+    warnings = run.summable([number])[1]
+    return _stored_scene(run, [number], replace(result, warnings=(*warnings, *result.warnings)))
 
 
 def frames_caption(numbers: list[int], combined: str = "Sum") -> str:
@@ -195,7 +195,7 @@ def _stored_scene(run: Run, numbers: list[int], result: Result) -> Scene:
         result.intensities,
         result.decoder,
         frames_caption(numbers),
-        tuple(dict.fromkeys([*result.warnings, *reading_warnings(facts)])),
+        tuple(dict.fromkeys(result.warnings)),
         result,
         Exposure(
             len(entries),

@@ -1,4 +1,4 @@
-"""Serves the page, to its own address only and never inside another page."""
+"""Serves the page. It answers only to its own host names, and cannot be put in a frame."""
 
 import asyncio
 import logging
@@ -57,7 +57,7 @@ def serve(
     """Serve until Ctrl-C or SIGTERM. `on_ready` gets the page's address, with a token if asked."""
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # It warns of every message that was under way when a page was closed.
+    # Bokeh warns of every message that was under way when a page was closed.
     logging.getLogger("bokeh.server.views.ws").setLevel(logging.ERROR)
     with suppress(KeyboardInterrupt):
         asyncio.run(_serve(make_feed, host, port, list(other_names), on_ready, with_token))
@@ -99,7 +99,7 @@ async def _serve(
         has_token = secrets.compare_digest(query.pop("token", [""])[0].encode(), token.encode())
         pages.add(Page(document, make_feed(Visit(has_token, query))))
 
-    application = _Guarded(open_page, addresses)
+    application = _GuardedServer(open_page, addresses)
     http = HTTPServer(application)
     http.add_socket(listener)
     BaseServer(IOLoop.current(), application, http).start()
@@ -114,7 +114,9 @@ async def _serve(
             await asyncio.wait(sending, timeout=_LAST_MESSAGES_S)
 
 
-class _Guarded(BokehTornado):
+class _GuardedServer(BokehTornado):
+    """Refuses requests for another host name, from another origin, or for any other path."""
+
     def __init__(self, open_page: Callable[[Document], None], addresses: list[str]) -> None:
         super().__init__(
             open_page,
@@ -133,7 +135,7 @@ class _Guarded(BokehTornado):
         return super().find_handler(request, **kwargs)
 
     def _refusal(self, request: HTTPServerRequest) -> str | None:
-        # Another site can point its own name at this address, but cannot hide that name.
+        # Against DNS rebinding: another site's name can lead here, but shows in the Host header.
         if (host := request.host.lower()) not in self._addresses:
             return "this is not the name of the viewer; start it with --allow-host NAME"
         # Bokeh checks this too, but an environment variable can widen its list.

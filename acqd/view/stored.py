@@ -30,6 +30,9 @@ class StoredFeed(Feed):
         self._reader = RunReader(open_run)
         self._overlay = None if open_overlay is None else RunReader(open_overlay)
         self._readers = [reader for reader in (self._reader, self._overlay) if reader]
+        self._overlaid: Scene | None = None
+        self._reference: Scene | None = None
+        """The same, with the name of its file."""
         self._charts: tuple[Chart | None, ...] = ()
         self._chart: Chart | None = None
 
@@ -43,11 +46,14 @@ class StoredFeed(Feed):
         return self._reader.scene
 
     def reference(self) -> Scene | None:
-        return self._overlay and self._overlay.scene
+        if self._overlay is not None and (scene := self._overlay.scene) is not self._overlaid:
+            name, self._overlaid = self._overlay.report().facts.get("File"), scene
+            self._reference = scene and replace(scene, caption=f"{name} · {scene.caption}")
+        return self._reference
 
     def chart(self) -> Chart | None:
         if self._charts != (charts := tuple(reader.chart for reader in self._readers)):
-            self._charts, self._chart = charts, _overlaid(*charts)
+            self._charts, self._chart = charts, _combined(*charts)
         return self._chart
 
     def report(self) -> Report:
@@ -55,7 +61,6 @@ class StoredFeed(Feed):
         if self._overlay is not None:
             other, scene = self._overlay.report(), self._overlay.scene
             warnings = [*other.warnings, *(scene.warnings if scene else ())]
-            report.facts = report.facts | {"Overlay": other.facts.get("File", "")}
             report.errors = [*report.errors, *(f"overlay: {text}" for text in other.errors)]
             report.warnings = [*report.warnings, *(f"overlay: {text}" for text in warnings)]
         return report
@@ -95,8 +100,8 @@ class StoredFeed(Feed):
         self.choose_time(chromatograms.span_of(numbers))
 
 
-def _overlaid(chart: Chart | None, other: Chart | None = None) -> Chart | None:
-    """The first run's chart, with the second's curves as long as their axes are the same."""
+def _combined(chart: Chart | None, other: Chart | None = None) -> Chart | None:
+    """The first run's chart, with the second's curves too if its axes are the same."""
     if chart is None or other is None:
         return chart
     if (chart.left_label, chart.time_label) != (other.left_label, other.time_label):

@@ -99,7 +99,7 @@ addEventListener("click", (event) => {
 
 addEventListener("submit", (event) => {
   const form = event.target
-  if (form.method == "dialog") return
+  if (form.matches("[method=dialog]")) return
   event.preventDefault()
   if (form.dataset.action) send(form.dataset.action, fieldsOf(form))
   if (form.dataset.action == "set") form.reset()

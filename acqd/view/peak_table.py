@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from heapq import nlargest
 
 from acqd.analysis.listing import peak_table
-from acqd.analysis.peaks import Peak
+from acqd.analysis.peaks import Peak, PeakList
 from acqd.errors import AcqdError
 from acqd.view.labels import scene_peaks
 from acqd.view.markup import render
@@ -17,14 +17,13 @@ _REST_FOR_WORK = 4
 """Live, the search rests this many times as long as it works, within the limits of `_REST_S`."""
 
 
-class PeakList:
+class PeakTable:
     def __init__(self) -> None:
-        self.peaks: list[Peak] = []
-        self.problem = ""
+        self.peaks = PeakList()
         self.html = ""
         self._is_live = False
         self._finder = ThreadPoolExecutor(1)
-        self._search: Future[list[Peak]] | None = None
+        self._search: Future[PeakList] | None = None
         self._searched: Scene | None = None
         self._rest_until = 0.0
         self._rows: dict[str, Peak] = {}
@@ -37,16 +36,14 @@ class PeakList:
         if self._searched is not None and not self._may_stand_for(scene, self._searched):
             if self._search is not None:
                 self._search.cancel()
-            self._search, self._searched, self._rest_until, self.problem = None, None, 0.0, ""
-            self.peaks, self.html = [], ""
+            self._search, self._searched, self._rest_until = None, None, 0.0
+            self.peaks, self.html = PeakList(), ""
         if self._search is not None and self._search.done():
             search, self._search = self._search, None
             try:
                 self._fill(search.result())
-                self.problem = ""
             except AcqdError as error:
-                self._fill([])
-                self.problem = f"no peak list: {error}"
+                self._fill(PeakList(warnings=[f"no peak list: {error}"]))
         is_resting = self._is_live and time.monotonic() < self._rest_until
         is_free = self._search is None and not is_resting
         if is_free and scene is not None and scene is not self._searched:
@@ -63,7 +60,7 @@ class PeakList:
             return scene.header.run_id == searched.header.run_id
         return scene is searched
 
-    def _find(self, scene: Scene) -> list[Peak]:
+    def _find(self, scene: Scene) -> PeakList:
         began_s = time.thread_time()
         try:
             return scene_peaks(scene)
@@ -71,7 +68,7 @@ class PeakList:
             rest_s = _REST_FOR_WORK * (time.thread_time() - began_s)
             self._rest_until = time.monotonic() + min(max(rest_s, _REST_S[0]), _REST_S[1])
 
-    def _fill(self, peaks: list[Peak]) -> None:
+    def _fill(self, peaks: PeakList) -> None:
         assert self._searched is not None
         self.peaks, self._tables = peaks, self._tables + 1
         largest = nlargest(_MOST_ROWS, range(len(peaks)), key=lambda n: peaks[n].area)
