@@ -21,6 +21,7 @@ if TYPE_CHECKING:  # it imports pydantic and NumPy
     from acqd.protocol.records import SeriesStatus, Status, WaitingRuns
 
 _POLL_S = 0.05
+_SLOW_COMMAND_S = 300.0
 
 
 class NoAnswerError(AcqdError, TimeoutError):
@@ -262,10 +263,10 @@ class Client:
         return cast("Status", self.call(method, lease=self._lease, **params))
 
     def _slow_command(self, method: str, **params: Any) -> "Status":
-        # Devices can take long to open, but a daemon that is not there should show at once.
+        # Opening devices or checking a plan can take long, but a missing daemon must show at once.
         self.status()
         params["lease"] = self._lease
-        return cast("Status", self._request(method, params, max(self.timeout_s, 120)))
+        return cast("Status", self._request(method, params, max(self.timeout_s, _SLOW_COMMAND_S)))
 
     def _request(self, method: str, params: dict[str, Any], timeout_s: float) -> dict[str, Any]:
         given = {name: value for name, value in params.items() if value is not None}

@@ -1,9 +1,13 @@
+import inspect
 import json
 import re
 
+import pytest
 from pydantic import TypeAdapter
 
+from acqd.client import Client
 from acqd.protocol.records import Status
+from acqd.protocol.requests import REQUESTS
 from tests.daemons import SMALL_TOF, serving
 
 
@@ -21,3 +25,9 @@ def test_the_document_describes_what_a_daemon_really_answers(tmp_path):
         assert set(answer) == set(schemas[results[method]["$ref"].split("/")[-1]]["properties"])
     status = answers["status"]
     assert TypeAdapter(Status).validate_json(json.dumps(status), strict=True) == status
+
+
+@pytest.mark.parametrize("method", REQUESTS)
+def test_the_client_has_every_method_with_all_its_parameters(method):
+    parameters = inspect.signature(getattr(Client, method.removeprefix("rpc."))).parameters
+    assert REQUESTS[method].model_fields.keys() - {"lease"} <= parameters.keys()

@@ -76,6 +76,9 @@ def test_a_shuffled_series_makes_every_combination_and_outlives_its_client(bench
         ({"after": {"drift_v": 9000}}, "plan.after"),
         ({"vary": {"method.accumulations": [1, 0]}}, "method.accumulations = 0"),
         ({"vary": {"method.open_us": [100, 1e6]}}, "method.open_us = 1000000"),
+        ({"vary": {"detector.period_us": [100, 70], "method.open_us": [100]}}, "period_us = 70, m"),
+        ({"vary": {"sample.polarity": ["negative", "neutral"]}}, "polarity = 'neutral'"),
+        ({"vary": {"nothing.x": [1]}}, "unknown key 'nothing'"),
         ({"vary": {"controls.drift_v.maximum": [9000]}}, "cannot change"),
         ({"vary": {"gate.state_file": ["elsewhere"]}}, "names a path"),
         ({"vary": {"drift_v": list(range(101))}, "replicates": 100}, "10,100 runs"),
@@ -92,7 +95,7 @@ def test_a_plan_with_one_bad_run_is_refused_whole(bench, change, message):
     assert all(status[key] == before[key] for key in ("queue", "controls", "run"))
 
 
-def test_a_series_keeps_the_instrument_until_it_is_stopped_and_can_be_cleared(bench):
+def test_a_series_keeps_the_instrument_until_it_is_stopped_and_can_be_cleared(bench, acqd):
     client = bench.client
     client.series(ENDLESS)
     status = bench.until(lambda status: status["state"] == "running")
@@ -112,7 +115,9 @@ def test_a_series_keeps_the_instrument_until_it_is_stopped_and_can_be_cleared(be
         client.wait_series()
     assert client.series({"name": "behind", "frames": 1})["queue"]["waiting"] == 3
     assert client.status()["state"] == "idle"
-    assert client.clear()["queue"]["series"] == []
+    shown = acqd("queue", "--control", bench.endpoint).stdout
+    assert all(text in shown for text in ("paused: a client stopped", "drift_v=4100", "behind"))
+    assert acqd("queue", "--clear", "--control", bench.endpoint).stdout == "empty\n"
 
 
 def test_abort_halts_a_rising_voltage_and_makes_no_file(bench):

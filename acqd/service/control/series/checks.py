@@ -1,6 +1,8 @@
 """Checks every run of a plan before the first one starts. No device is touched."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -8,9 +10,11 @@ from acqd.acquisition.controls import ControlSet
 from acqd.config import Config
 from acqd.errors import AcqdError, InputError
 from acqd.frame import MAX_SCANS
-from acqd.hal import Adc, Tdc
+from acqd.hal import Adc, Digitizer, Tdc
 from acqd.protocol.plans import SeriesPlan
 from acqd.service.control.configuration import Configuration, OpenDevices
+
+_FITTED_TABLES = ("method", "gate", "detector", "drift_tube")
 
 
 def split_values(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -27,20 +31,42 @@ def check_plan(plan: SeriesPlan, configuration: Configuration, controls: Control
             _check_control(controls, "vary", name, value)
     for name, value in plan.after.items():
         _check_control(controls, "after", name, value)
-    for combination in product(*for_config.values()):
-        overrides = dict(zip(for_config, combination, strict=True))
-        try:
-            config = configuration.parse(None, overrides)
+    # Tables are validated alone, so only the fit of method and devices needs every combination.
+    by_table: dict[str, dict[str, list[Any]]] = {}
+    for key, values in for_config.items():
+        by_table.setdefault(key.partition(".")[0], {})[key] = values
+    variants = {table: _variants(table, keys, configuration) for table, keys in by_table.items()}
+    fitted = [table for table in variants if table in _FITTED_TABLES]
+    for combination in product(*(variants[table] for table in fitted)):
+        overrides = {key: value for keys, _ in combination for key, value in keys.items()}
+        tables = {name: table for name, (_, table) in zip(fitted, combination, strict=True)}
+        with _blaming(overrides):
+            config = replace(configuration.current, **tables)
             _check_fit(config, configuration.devices)
-            if config.controls != configuration.current.controls:
-                raise InputError("a series cannot change the controls")
             if plan.external_start and not config.make_gate().has_start_input:
                 raise InputError("external_start: the gate has no start input")
-        except AcqdError as error:
-            shown = ", ".join(f"{key} = {value!r:.60}" for key, value in overrides.items())
-            raise InputError(
-                f"plan: with {shown}: {error}" if shown else f"plan: {error}"
-            ) from None
+
+
+def _variants(
+    table: str, keys: Mapping[str, list[Any]], configuration: Configuration
+) -> list[tuple[dict[str, Any], Any]]:
+    """Each combination of values for the keys of one table, with that table as parsed."""
+    variants = []
+    for combination in product(*keys.values()):
+        with _blaming(overrides := dict(zip(keys, combination, strict=True))):
+            if table == "controls":
+                raise InputError("a series cannot change a control's settings; vary it by its name")
+            variants.append((overrides, getattr(configuration.parse(None, overrides), table)))
+    return variants
+
+
+@contextmanager
+def _blaming(overrides: Mapping[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except AcqdError as error:
+        shown = ", ".join(f"{key} = {value!r:.60}" for key, value in overrides.items())
+        raise InputError(f"plan: with {shown}: {error}" if shown else f"plan: {error}") from None
 
 
 def _check_control(controls: ControlSet, table: str, name: str, value: Any) -> None:
@@ -61,8 +87,9 @@ def _check_fit(config: Config, devices: OpenDevices) -> None:
         spec = devices.spec
     else:
         detector = config.make_detector()
-        nominal: Any = Tdc.spec if isinstance(detector, Tdc) else Adc.spec
-        spec = nominal.fget(detector)
+        # A driver's own `spec` may need the device. That of its kind follows from the settings.
+        kind: Any = next(kind for kind in (Tdc, Digitizer, Adc) if isinstance(detector, kind))
+        spec = kind.spec.fget(detector)
     steps = config.method.plan(spec, config.drift_tube).steps
     if (scans := sum(step.rows for step in steps)) > MAX_SCANS:
         raise InputError(f"method: a frame has {scans} scans; the limit is {MAX_SCANS}")
