@@ -40,6 +40,11 @@ def subroutine(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(**_OPTIONS)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A `subroutine` that is copied into its caller, where passing its arrays would outlast it."""
+    return cast(Function, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
 @numba.extending.intrinsic
 def _borrowed(_: Any, kind: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:

@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from acqd.jit import Doubles, Integers, Records, in_threads, kernel, subroutine, thread_count
+from acqd.jit import (
+    Doubles,
+    Integers,
+    Records,
+    in_threads,
+    inlined,
+    kernel,
+    thread_count,
+)
 from acqd.jit import unsigned as u
 
 RAW_POINT = np.dtype([("value", "f8"), ("slot", "u4"), ("phase", "u4")], align=True)
@@ -28,6 +36,8 @@ class Columns(NamedTuple):
     points: Records
     total: Doubles
     """The intensity of each bin."""
+    largest: Doubles
+    """The highest value in each bin."""
 
 
 def sort_by_bin(frame: Any, elements: int) -> Columns:
@@ -38,7 +48,7 @@ def sort_by_bin(frame: Any, elements: int) -> Columns:
     start = np.zeros(frame.shape[1] + 1, np.int64)
     _count_bins(indices, start)
     points, total = np.empty(len(values), RAW_POINT), np.zeros(frame.shape[1])
-    columns = Columns(elements, frame.shape[0] // elements, start, points, total)
+    columns = Columns(elements, frame.shape[0] // elements, start, points, total, total.copy())
     cursor = start.copy()
     in_threads(
         lambda bins: _sort(indptr, indices, values, indptr[:-1].copy(), cursor, columns, *bins),
@@ -76,7 +86,7 @@ def as_csr(parts: list[Records], scans: int, bins: int) -> Any:
     return csr_array((values, indices, indptr), (scans, bins))
 
 
-@subroutine
+@inlined
 def end_of_segment(points: Records, first: int, end_of_bin: int) -> int:
     end = first + 1
     while end < end_of_bin and points[u(end)]["phase"] == points[u(first)]["phase"]:
@@ -104,7 +114,7 @@ def _sort(
     end_bin: int,
 ) -> None:
     """A counting sort of the points of these bins."""
-    elements, phases, start, points, total = columns
+    elements, phases, start, points, total, largest = columns
     for scan in range(len(unread)):
         end = indptr[scan + 1]
         while unread[scan] < end:
@@ -131,6 +141,7 @@ def _sort(
                     point["value"], point["slot"], point["phase"] = value, slot, phase
                     cursor[column] += 1
                     total[column] += value
+                    largest[column] = max(largest[column], value)
                     at += 1
                 unread[scan] = at
 

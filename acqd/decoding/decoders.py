@@ -150,14 +150,15 @@ def _decode_sparse(
 
     columns = sort_by_bin(raw, len(encoding.bits))
     strips = samples.strongest_strips(columns, diagnosis.SEGMENTS, bins=1)
-    each = max(4, diagnosis.SEGMENTS // max(len(strips), 1))
-    segments = samples.strongest_segments(strips, diagnosis.SEGMENTS, each)
+    segments = samples.strongest_segments(strips, diagnosis.SEGMENTS, each=4).values
     # Before any weights are measured, since they could hide a wrong sequence.
     misfits = diagnosis.misfit_warnings(segments, encoding, bool(raw.data.min(initial=0) < 0))
     if decoder == "poisson":
         result = decode_frame(raw, columns, encoding, measures_weights, clip_level, neighbours)
         return replace(result, warnings=misfits)
     if measures_weights:
-        encoding = Survey(columns, clip_level).measure_weights(encoding)
+        survey = Survey(columns, encoding, clip_level)
+        survey.measure_weights()
+        encoding = survey.encoding
     decoded = (linear.invert if decoder == "inverse" else linear.validate)(columns, encoding)
     return Result(decoded, decoder, 0.0, encoding.weights, misfits)

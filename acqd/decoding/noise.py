@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from acqd.decoding.encoding import Encoding
-from acqd.decoding.packets import Doubles, SparseFit, circulate, fit_sparse
 from acqd.decoding.poisson.model import LEAST_PACKET_ERROR, UNKNOWN_PACKET_ERROR
+from acqd.decoding.segments import Doubles, SparseFit, fit_sparse, invert
 
 _FEWEST_LONE_VALUES = 20
 _LARGEST_PULSES = 0.02  # this share of the lone values is capped, since a few may be whole peaks
@@ -19,7 +19,7 @@ _NOISELESS = 1e-6  # of the largest value
 
 def of_lone_values(strips: Doubles, opens: int) -> float | None:
     """Variance over mean, from segments with most slots empty, where a value is a single ion."""
-    places, (_, n, phases) = np.flatnonzero(strips), strips.shape
+    places, (_, n, phases) = np.flatnonzero(strips > 0), strips.shape
     segment = places // (n * phases) * phases + places % phases
     filled = np.bincount(segment)[segment]
     is_lone = filled <= opens // 2
@@ -35,7 +35,7 @@ def of_lone_values(strips: Doubles, opens: int) -> float | None:
 
 def of_inverse(segments: Doubles, encoding: Encoding) -> float:
     """Variance over mean, from the linear inverse: its variance is a segment's total, in ions."""
-    spread = _inverse_noise(fit_sparse(segments, encoding))
+    spread = _inverse_noise(fit_sparse(segments, encoding.shares))
     ratio = float(np.median(spread * (spread / segments.sum(axis=1))))
     return max(ratio, _NOISELESS * float(segments.max()))
 
@@ -54,23 +54,26 @@ def one_count(strips: Doubles, variance_over_mean: float) -> float | None:
 def pedestal(segments: Doubles, encoding: Encoding) -> tuple[float, bool]:
     """What to add to values with an unknown offset, so that their variance is in proportion to
     them, and whether the variance turned out not to depend on the signal at all."""
-    fit = fit_sparse(segments, encoding)
+    fit = fit_sparse(segments, encoding.shares)
     level = fit.signal + fit.baseline
     is_low = level <= np.quantile(level, 0.3)
     low, low_variance = level[is_low].mean(), (fit.residual[is_low] ** 2).mean()
     strongest = np.argsort(-segments.sum(axis=1))[: max(1, len(segments) // 8)]
     high, high_variance = level[strongest].mean(), (fit.residual[strongest] ** 2).mean()
-    most = _LARGEST_PEDESTAL * high
+    # Wide peaks fill every slot, so the smallest value that was taken off may have been signal.
+    taken = -2 * np.quantile(invert(segments, encoding.shares), 0.1, axis=1).min()
+    most = max(_LARGEST_PEDESTAL * high, taken)
     if (high_variance - low_variance) * (most + low) <= low_variance * (high - low):
         return float(most), True
-    return float(max(low_variance * (high - low) / (high_variance - low_variance) - low, 0)), False
+    shot_noise_floor = low_variance * (high - low) / (high_variance - low_variance) - low
+    return float(max(shot_noise_floor, taken, 0)), False
 
 
-def packet_error(segments: Doubles, encoding: Encoding, ion_intensity: float) -> float | None:
+def packet_error(segments: Doubles, shares: Doubles, ion_intensity: float) -> float | None:
     """What is left of the packets' spread: the noise of the linear inverse, beyond shot noise."""
-    fit, shot = fit_sparse(segments, encoding), ion_intensity * segments.sum(axis=1)
+    fit, shot = fit_sparse(segments, shares), ion_intensity * segments.sum(axis=1)
     # Packets that are each wrong by 100 % would give the inverse this variance.
-    scale = (fit.inverse**2).sum(axis=1) / encoding.bits.sum()
+    scale = (fit.inverse**2).sum(axis=1) / np.count_nonzero(shares, axis=-1)
     is_strong = scale * UNKNOWN_PACKET_ERROR**2 > shot
     if not is_strong.any():
         return None
@@ -96,7 +99,7 @@ def peak_sigma_scans(strips: Doubles, encoding: Encoding) -> float:
     if not count:
         return widest / 2
     segments = strips.transpose(0, 2, 1).reshape(-1, n)
-    traces = circulate(segments, encoding.inverse).reshape(count, phases, n).transpose(0, 2, 1)
+    traces = invert(segments, encoding.shares).reshape(count, phases, n).transpose(0, 2, 1)
     traces = traces.reshape(count, -1)
     reach = min(math.ceil(2 * widest), n * phases // 2)
     near = traces.argmax(axis=1)[:, np.newaxis] + np.arange(-reach, reach + 1)

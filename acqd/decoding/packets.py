@@ -4,163 +4,140 @@ Two things are fitted in turn: the ions that stand out in each segment's linear 
 least squares, the packet sizes that explain the segments best given those ions. A trap fills while
 the gate is closed, so packets that follow equal gaps are alike. Their classes are fitted first,
 which takes few ions. Single packets then differ from their class as far as segments agree on it.
+A trap also fills at a rate that depends on m/z, so the classes are fitted again along the spectrum.
 """
-
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, cg
 
 from acqd.decoding.encoding import Encoding
-from acqd.decoding.poisson.model import INVERSE_SIGMAS, LEAST_PACKET_ERROR
-from acqd.decoding.sequences import is_singular, mirror_offsets
-
-Doubles: TypeAlias = NDArray[np.float64]
+from acqd.decoding.poisson.model import LEAST_PACKET_ERROR
+from acqd.decoding.segments import SHORT_SEQUENCE, Doubles, fit_sparse, restore, transform
+from acqd.decoding.sequences import Bits, is_singular, mirror_offsets
 
 _ROUNDS = 6
+_TREND_ROUNDS = 3
 _SETTLED = 0.005  # the largest change of a weight in the last round
-_GAP_CLASSES = 4  # gaps of this many elements and more are one class
-_CLASS_STEPS = (0.3, 0.1, 0.1)  # prior standard deviations from class to class: a trap saturates
+_CLASS_STEPS = np.array([0.3, 0.1, 0.1])
+"""Prior standard deviations of the step from a gap of 1 element to 2, from 2 to 3, and from 3 to
+any more: a trap saturates."""
 _SIGNIFICANT_SIGMAS = 3.0
 _FEWEST_AGREEING = 1.5  # segments, each counted by its information
-_SHORT = 31  # elements
-_FOUND_SIGMAS = 7.0
+_FOUND_SIGMAS = 7.0  # a lower peak is only partly found, and its rest would pass for packets
 _CLEAR_SIGMAS = 12.0  # a broad peak this high has only slight flanks hidden in the noise
-_LARGEST_TRAP_GHOST = 0.4  # left by packets of half the size after the shortest gap
-_SMALLEST_WEIGHT = 0.01
-_MAD_TO_SIGMA = 1.4826
-
-
-class SparseFit(NamedTuple):
-    """Each is segments × slots, or × positions, or × 1."""
-
-    ions: Doubles
-    """What stands out in the linear inverse, above its baseline."""
-    signal: Doubles
-    """The raw values that those ions give."""
-    baseline: Doubles
-    """Of the raw values."""
-    residual: Doubles
-    inverse: Doubles
-    """Less its median."""
-    inverse_noise: Doubles
-
-
-def circulate(segments: Doubles, column: Doubles) -> Doubles:
-    """The circulant with this first column, times each segment."""
-    return np.fft.irfft(np.fft.rfft(segments) * np.fft.rfft(column), segments.shape[1])
-
-
-def fit_sparse(segments: Doubles, encoding: Encoding, trap_ghost: int = -1) -> SparseFit:
-    """A small peak `trap_ghost` positions after a broad one is not taken for an ion."""
-    inverse, n = circulate(segments, encoding.inverse), segments.shape[1]
-    before, after = np.arange(-1, n - 1), np.arange(1 - n, 1)
-    inverse -= np.sort(inverse)[:, [(n - 1) // 2]]
-    noise = _MAD_TO_SIGMA * np.sort(np.abs(inverse))[:, [n // 2]]
-    is_ion, tallest = inverse > INVERSE_SIGMAS * noise, inverse.max(axis=1, keepdims=True)
-    # In a short sequence, the ghosts of unequal packets could hide even the strongest ion.
-    if n < _SHORT:
-        is_ion |= (inverse == tallest) & (inverse > 2 * noise)
-    if trap_ghost >= 0:
-        is_broad = np.maximum(inverse[:, before], inverse[:, after]) > inverse / 8
-        largest = np.roll(_LARGEST_TRAP_GHOST * inverse * is_broad, trap_ghost, axis=1)
-        is_ion &= inverse > largest
-    for _ in range(n // 8):
-        # A peak is followed down its flanks, and into the noise only where it fades into it.
-        is_low = is_ion & (inverse < 1.5 * INVERSE_SIGMAS * noise) & (inverse < tallest / 2)
-        grown = (is_ion[:, before] | is_ion[:, after]) & (inverse > 2.5 * noise)
-        grown |= (is_low[:, before] | is_low[:, after]) & (inverse > noise / 2)
-        grown &= ~is_ion
-        if not grown.any():
-            break
-        is_ion |= grown
-    ions = inverse * is_ion
-    signal = circulate(ions, encoding.shares)
-    baseline = (segments - signal).mean(axis=1, keepdims=True)
-    return SparseFit(ions, signal, baseline, segments - signal - baseline, inverse, noise)
+_SMALLEST_WEIGHT = 0.02
 
 
 def measure_weights(segments: Doubles, equal: Encoding) -> tuple[Encoding, float]:
     """The encoding with measured weights, and the standard error of a class's weight."""
-    opened, encoding, error = np.flatnonzero(equal.bits), equal, np.inf
-    gaps = np.minimum(np.diff(opened, prepend=opened[-1] - len(equal.bits)), _GAP_CLASSES)
-    classes = (np.unique(gaps)[1:, np.newaxis] <= gaps).astype(float)
-    contrasts = classes - classes.mean(axis=1, keepdims=True)
-    # With a maximal sequence, smaller packets after the shortest gap look just like an ion here.
-    trap_ghost = int(mirror_offsets(equal.bits)[1 % len(equal.bits)])
+    encoding, error = equal, np.inf
     for _ in range(_ROUNDS):
-        fit = fit_sparse(segments, encoding, trap_ghost)
-        # A peak that barely stands out is only partly found, and its rest would pass for packets.
-        least = _FOUND_SIGMAS * fit.inverse_noise[:, 0] * (len(equal.bits) >= _SHORT)
-        is_usable = fit.ions.max(axis=1, initial=0) > least
-        if not is_usable.any():
+        problem = _LeastSquares(segments, equal.bits, encoding.shares)
+        if not problem.is_usable.any():
             break
-        problem = _LeastSquares(SparseFit(*(part[is_usable] for part in fit)), encoding)
-        weights = problem.fit_classes(contrasts)
-        weights = np.maximum(1 + weights + problem.fit_packets(weights), _SMALLEST_WEIGHT)
-        if is_singular(problem.spread(weights)):
+        by_class, errors = problem.fit_classes(np.ones((1, len(segments))), np.ones(problem.opens))
+        weights = np.maximum(by_class[0] + problem.fit_packets(by_class[0]), _SMALLEST_WEIGHT)
+        if is_singular(problem.by_element(weights)):
             break
         change = np.abs(weights / weights.mean() - (encoding.weights or 1.0)).max()
-        encoding, error = Encoding.weighted(equal.bits, weights), problem.error
-        if change < _SETTLED:
+        encoding, error = Encoding.weighted(equal.bits, weights), float(errors[0])
+        if change < max(_SETTLED, error):
             break
     return encoding, error
 
 
+def measure_trend(
+    segments: Doubles, zone: NDArray[np.int64], nearness: Doubles, overall: Encoding
+) -> list[Encoding]:
+    """The weights of each zone of the spectrum: `overall` itself, unless the zone clearly differs.
+
+    `zone` gives each segment's, and `nearness` is zones × segments, from 0 to 1.
+    """
+    usual, encodings = np.array(overall.weights), [overall] * len(nearness)
+    for _ in range(_TREND_ROUNDS):
+        shares = np.array([encoding.shares for encoding in encodings])[zone]
+        problem = _LeastSquares(segments, overall.bits, shares)
+        weights = np.maximum(problem.fit_classes(nearness, usual)[0], _SMALLEST_WEIGHT)
+        differs = np.abs(weights - usual).max(axis=1) > LEAST_PACKET_ERROR
+        encodings = [
+            Encoding(overall.bits, tuple((own / own.mean()).tolist()))
+            if is_own and not is_singular(problem.by_element(own))
+            else overall
+            for own, is_own in zip(weights, differs, strict=True)
+        ]
+        if not differs.any():
+            break
+    return encodings
+
+
 class _LeastSquares:
-    """For weights minus one, with the ions held fixed. A circulant is diagonal in Fourier space."""
+    """For the weights, with the ions held fixed. A circulant is diagonal in Fourier space."""
 
-    def __init__(self, fit: SparseFit, encoding: Encoding) -> None:
-        self._bits, self._opened = encoding.bits, np.flatnonzero(encoding.bits)
-        ions, signal, _, residual, _, noise = fit
-        # Shot noise is where the signal is, so the residual's variance is averaged over that.
-        variance = (residual**2 * signal).sum(axis=1) / signal.sum(axis=1)
-        variance = np.maximum(variance, (residual**2).mean(axis=1))
-        trust = 1 / (variance + LEAST_PACKET_ERROR**2 * (signal**2).mean(axis=1))
-        spectra = np.fft.rfft(ions / len(self._opened))
-        self._information = trust[:, np.newaxis] * np.abs(spectra) ** 2
-        now = np.array(encoding.weights or np.ones(len(self._opened))) - 1
-        slopes = trust[:, np.newaxis] * np.fft.rfft(residual) * spectra.conj()
-        self._gradients = self._at_packets(slopes) + self._times(self._information, now)
-        """Of each segment, at equal weights."""
-        tallest = ions.max(axis=1)
+    def __init__(self, segments: Doubles, bits: Bits, shares: Doubles) -> None:
+        self._bits, self._opened, n = bits, np.flatnonzero(bits), len(bits)
+        self.opens = len(self._opened)
+        # With a maximal sequence, small packets after the shortest gap look just like an ion here.
+        trap_ghost = int(mirror_offsets(bits)[1 % n])
+        ions, signal, _, residual, _, noise = fit_sparse(segments, shares, trap_ghost)
+        tallest, noise = ions.max(axis=1, initial=0), noise[:, 0]
+        self.is_usable = tallest > _FOUND_SIGMAS * noise * (n >= SHORT_SEQUENCE)
         is_sharp = tallest > ions.sum(axis=1) / 2
-        self._is_clear = is_sharp | (tallest > _CLEAR_SIGMAS * noise[:, 0])
-        self.error = np.inf
+        self._is_clear = self.is_usable & (is_sharp | (tallest > _CLEAR_SIGMAS * noise))
+        # Shot noise is where the signal is, so the residual's variance is averaged over that.
+        squares, tiny = residual**2, np.finfo(float).tiny
+        variance = (squares * signal).sum(axis=1) / np.maximum(signal.sum(axis=1), tiny)
+        variance = np.maximum(variance, squares.mean(axis=1))
+        variance += LEAST_PACKET_ERROR**2 * (signal**2).mean(axis=1)
+        trust = (self.is_usable / np.maximum(variance, tiny))[:, np.newaxis]
+        spectra = transform(ions / self.opens)
+        self._information = trust * np.abs(spectra) ** 2
+        slopes = trust * transform(residual) * spectra.conj()
+        self._at_zero = self._at_packets(
+            slopes + self._information * transform(shares * self.opens)
+        )
+        """Each segment's gradient if all weights were zero."""
 
-    def spread(self, weights: Doubles) -> Doubles:
-        by_element = np.zeros((*weights.shape[:-1], len(self._bits)))
-        by_element[..., self._opened] = weights
-        return by_element
+    def by_element(self, weights: Doubles) -> Doubles:
+        spread = np.zeros((*weights.shape[:-1], len(self._bits)))
+        spread[..., self._opened] = weights
+        return spread
 
-    def fit_classes(self, contrasts: Doubles) -> Doubles:
-        """Shrunk towards equal, by the part of their spread that noise accounts for."""
-        count, information = len(contrasts), self._information.sum(axis=0)
+    def fit_classes(self, nearness: Doubles, usual: Doubles) -> tuple[Doubles, Doubles]:
+        """For each row of `nearness`, by which segments count: weights, and their standard error.
+
+        They are shrunk towards `usual`, by the part of the difference that noise accounts for.
+        """
+        gaps = np.diff(self._opened, prepend=self._opened[-1] - len(self._bits))
+        steps = (np.unique(gaps)[1 : len(_CLASS_STEPS) + 1, np.newaxis] <= gaps).astype(float)
+        steps -= steps.mean(axis=1, keepdims=True)
+        count, information = len(steps), nearness @ self._information
         if not count:
-            self.error = float(np.fft.irfft(information, len(self._bits))[0] ** -0.5)
-            return np.zeros(len(self._opened))
-        hessian = self._times(information, contrasts) @ contrasts.T
-        covariance = np.linalg.inv(hessian + np.diag(np.array(_CLASS_STEPS[:count]) ** -2))
-        slopes = contrasts @ self._gradients.sum(axis=0)
-        self.error = float(np.sqrt(covariance[0, 0]) / 2)
-        chi2 = max(slopes @ covariance @ slopes, count)
-        return np.asarray(slopes @ covariance @ contrasts * (1 - count / chi2))
+            return np.tile(usual, (len(nearness), 1)), restore(information, len(self._bits))[
+                :, 0
+            ] ** -0.5
+        hessian = self._times(information[:, np.newaxis], steps) @ steps.T
+        covariance = np.linalg.inv(hessian + np.diag(_CLASS_STEPS[:count] ** -2))
+        slopes = (nearness @ self._at_zero - self._times(information, usual)) @ steps.T
+        effects = np.einsum("zij,zj->zi", covariance, slopes)
+        chi2 = np.maximum((effects * slopes).sum(axis=1, keepdims=True), count)
+        return usual + (1 - count / chi2) * effects @ steps, np.sqrt(covariance[:, 0, 0]) / 2
 
     def fit_packets(self, by_class: Doubles) -> Doubles:
-        n, opens, each = len(self._bits), len(self._opened), self._information[self._is_clear]
+        """What each packet differs from its class by."""
+        n, opens, each = len(self._bits), self.opens, self._information[self._is_clear]
         shares = each.sum(axis=1) / max(each.sum(), 1e-300)
         if not len(shares) or shares @ shares > 1 / _FEWEST_AGREEING:
             return np.zeros(opens)
-        gradients = self._gradients[self._is_clear] - self._times(each, by_class)
+        gradients = self._at_zero[self._is_clear] - self._times(each, by_class)
         gradients -= gradients.mean(axis=1, keepdims=True)
         gradient, information = gradients.sum(axis=0), each.sum(axis=0)
         # The noise of the sum follows from how the segments scatter about it.
         noise = ((gradients - np.outer(shares, gradient)) ** 2).sum() / (1 - shares @ shares)
         if gradient @ gradient <= noise * (1 + _SIGNIFICANT_SIGMAS * np.sqrt(2 / opens)):
             return np.zeros(opens)
-        curvature = np.fft.irfft(information, n)
-        overlaps = np.fft.irfft(np.abs(np.fft.rfft(self._bits)) ** 2, n)
+        curvature = restore(information, n)
+        overlaps = restore(np.abs(transform(self._bits)) ** 2, n)
         prior_variance = (gradient @ gradient - noise) / (curvature**2 @ overlaps)
         ridge = noise / opens / curvature[0] / prior_variance
         hessian = LinearOperator(
@@ -169,7 +146,7 @@ class _LeastSquares:
         return np.asarray(cg(hessian, gradient, rtol=1e-2, maxiter=12)[0])
 
     def _times(self, information: Doubles, weights: Doubles) -> Doubles:
-        return self._at_packets(information * np.fft.rfft(self.spread(weights)))
+        return self._at_packets(information * transform(self.by_element(weights)))
 
     def _at_packets(self, spectra: NDArray[np.complex128]) -> Doubles:
-        return np.asarray(np.fft.irfft(spectra, len(self._bits))[..., self._opened])
+        return np.asarray(restore(spectra, len(self._bits))[..., self._opened])

@@ -1,7 +1,8 @@
 """Samples of a frame, from which its noise and packets are measured."""
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
 from acqd.decoding.columns import Columns, occupied_bins
 from acqd.jit import Doubles, Integers, kernel
@@ -14,65 +15,89 @@ _MOST_VALUES = 2**17
 _SAMPLED_POINTS = 4000
 
 
+class Sample(NamedTuple):
+    values: Doubles
+    """Strips × slots × phases, or segments × slots."""
+    first_bins: Integers
+
+
 def strongest_strips(
-    columns: Columns, count: int, ceiling: float = np.inf, bins: int = STRIP_BINS
-) -> Doubles:
-    """Strips × slots × phases, strongest first. None has a raw value above `ceiling`."""
+    columns: Columns,
+    count: int,
+    bins: int = STRIP_BINS,
+    ceiling: float = np.inf,
+    zone_bins: int = 0,
+) -> Sample:
+    """Sums of `bins` bins, strongest first. None has a raw value above `ceiling`.
+
+    With `zone_bins`, they are spread over the spectrum: the second of a zone ranks as if it were
+    a quarter as strong, the third a ninth, and so on.
+    """
     first, end = occupied_bins(columns)
-    edges = np.arange(first, end, bins)
-    totals = np.add.reduceat(columns.total[:end], edges) if len(edges) else np.empty(0)
+    end = max(end, first)
+    totals = _by_strip(np.add, columns.total[first:end], bins)
+    if ceiling < np.inf:
+        totals = totals * (_by_strip(np.maximum, columns.largest[first:end], bins) <= ceiling)
     count = max(1, min(count, _MOST_VALUES // (columns.elements * columns.phases)))
-    strongest = np.flatnonzero(totals > 0)
-    if len(strongest) > 16 * count:
-        strongest = strongest[np.argpartition(totals[strongest], -16 * count)[-16 * count :]]
-    strongest = strongest[np.argsort(-totals[strongest], kind="stable")]
-    return _strips(columns, edges[strongest], bins, count, ceiling)
+    chosen = np.flatnonzero(totals > 0)
+    candidates = count * (32 if zone_bins else 1)
+    if len(chosen) > candidates:
+        chosen = chosen[np.argpartition(totals[chosen], -candidates)[-candidates:]]
+    strength = totals[chosen]
+    if zone_bins:
+        zones = chosen * bins // zone_bins
+        order = np.lexsort((-strength, zones))
+        chosen, zones = chosen[order], zones[order]
+        strength = strength[order] / (np.arange(len(zones)) - zones.searchsorted(zones) + 1) ** 2
+    return _strips(columns, first + bins * chosen[np.lexsort((chosen, -strength))[:count]], bins)
 
 
-def scattered_strips(columns: Columns, bins: int = STRIP_BINS) -> Doubles:
-    """Strips × slots × phases, evenly spaced among those that hold anything."""
+def scattered_strips(columns: Columns, bins: int = STRIP_BINS) -> Sample:
+    """Evenly spaced among those that hold anything."""
     first, end = occupied_bins(columns)
-    edges = np.append(np.arange(first, end, bins), end)
-    occupied = edges[np.flatnonzero(np.diff(columns.start[edges]))]
-    count = max(1, 2 * _MOST_VALUES // (columns.elements * columns.phases))
+    bounds = np.append(columns.start[first:end:bins], columns.start[end])
+    occupied = first + bins * np.flatnonzero(bounds[1:] > bounds[:-1])
+    count = max(1, _MOST_VALUES // (columns.elements * columns.phases))
     step = max(len(columns.points) // _SAMPLED_POINTS, -(-len(occupied) // count), 1)
-    return _strips(columns, occupied[::step], bins, count, np.inf)
+    return _strips(columns, occupied[::step], bins)
 
 
-def strongest_segments(strips: Doubles, count: int, each: int) -> Doubles:
-    """Segments × slots, strongest first, and at most `each` from one strip."""
-    totals = strips.sum(axis=1)
-    phases = np.argsort(-totals, axis=1, kind="stable")[:, :each]
-    rows = np.arange(len(strips))[:, np.newaxis]
-    segments, totals = strips[rows, :, phases].reshape(-1, strips.shape[1]), totals[rows, phases]
-    order = np.argsort(-totals.ravel(), kind="stable")
-    return np.asarray(segments[order[: min(count, np.count_nonzero(totals))]])
+def strongest_segments(strips: Sample, count: int, each: int = 1) -> Sample:
+    """Strongest first. Each strip gives at most `each`, or more if there are few strips."""
+    totals = strips.values.sum(axis=1)
+    phases = np.argsort(-totals, axis=1, kind="stable")[
+        :, : max(each, count // max(len(totals), 1))
+    ]
+    rows = np.repeat(np.arange(len(totals)), phases.shape[1])
+    totals = totals[rows, phases.ravel()]
+    order = np.argsort(-totals, kind="stable")[: min(count, np.count_nonzero(totals))]
+    return Sample(
+        strips.values[rows[order], :, phases.ravel()[order]], strips.first_bins[rows[order]]
+    )
 
 
-def _strips(
-    columns: Columns, first_bins: NDArray[np.int64], bins: int, count: int, ceiling: float
-) -> Doubles:
-    strips = np.zeros((min(count, len(first_bins)), columns.elements, columns.phases))
-    return strips[: _pool(columns, first_bins.astype(np.int64), bins, float(ceiling), strips)]
+def _by_strip(combine: np.ufunc, values: Doubles, bins: int) -> Doubles:
+    if bins > STRIP_BINS and len(values):
+        return np.asarray(combine.reduceat(values, np.arange(0, len(values), bins)))
+    combined = values[::bins].copy()
+    for offset in range(1, min(bins, len(values))):
+        part = values[offset::bins]
+        combine(combined[: len(part)], part, out=combined[: len(part)])
+    return combined
+
+
+def _strips(columns: Columns, first_bins: Integers, bins: int) -> Sample:
+    strips = Sample(
+        np.zeros((len(first_bins), columns.elements, columns.phases)), first_bins.astype(np.int64)
+    )
+    _sum_bins(columns, strips.first_bins, bins, strips.values)
+    return strips
 
 
 @kernel
-def _pool(
-    columns: Columns, first_bins: Integers, bins: int, ceiling: float, strips: Doubles
-) -> int:
-    taken, points = 0, columns.points
-    for column in first_bins:
-        if taken == len(strips):
-            break
-        first = columns.start[column]
-        end = columns.start[min(column + bins, len(columns.total))]
-        last = first
-        while last < end and points[u(last)]["value"] <= ceiling:
-            last += 1
-        if last == end:
-            for at in range(first, end):
-                strips[taken, points[u(at)]["slot"], points[u(at)]["phase"]] += points[u(at)][
-                    "value"
-                ]
-            taken += 1
-    return taken
+def _sum_bins(columns: Columns, first_bins: Integers, bins: int, strips: Doubles) -> None:
+    for strip in range(len(first_bins)):
+        end = min(first_bins[strip] + bins, len(columns.total))
+        for at in range(columns.start[first_bins[strip]], columns.start[end]):
+            point = columns.points[u(at)]
+            strips[strip, point["slot"], point["phase"]] += point["value"]

@@ -62,6 +62,12 @@ def mirror_offsets(bits: Bits) -> NDArray[np.int64]:
     Only a maximal sequence has such mirrors. Each of its shifts starts with a different word of
     log₂(N + 1) bits, so the XOR of two shifts is found from the XOR of their words.
     """
+    return _mirror_offsets(bits.tobytes())
+
+
+@functools.lru_cache(maxsize=8)
+def _mirror_offsets(packed: bytes) -> NDArray[np.int64]:
+    bits = np.frombuffer(packed, np.uint8)
     n, none = len(bits), np.full(len(bits), -1, np.int64)
     starts = (np.arange(n.bit_length()) - np.arange(n)[:, np.newaxis]) % n
     words = bits[starts].astype(np.int64) @ (1 << np.arange(n.bit_length()))

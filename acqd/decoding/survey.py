@@ -5,13 +5,12 @@ import numpy as np
 from acqd.decoding import noise, samples
 from acqd.decoding.columns import Columns, occupied_bins
 from acqd.decoding.encoding import Encoding
-from acqd.decoding.packets import measure_weights
-from acqd.decoding.poisson.model import UNKNOWN_PACKET_ERROR, Model, make_model
-from acqd.jit import Doubles
+from acqd.decoding.packets import measure_trend, measure_weights
+from acqd.decoding.poisson.model import UNKNOWN_PACKET_ERROR, WINDOW_BINS, Model, make_model
 
-_STRIPS = 48
-_SEGMENTS = 96
-_WIDTH_STRIPS = 12
+_STRIPS = 40
+_SEGMENTS = 80
+_WIDTH_STRIPS = 9
 _POOLS = ((64, False), (1024, True))
 """Bins, and whether phases are summed too, when single peaks are too weak to show the packets."""
 _PRECISE_WEIGHTS = 0.02
@@ -19,62 +18,92 @@ _USABLE_WEIGHTS = 0.07
 """With a larger standard error, weights are little better than equal ones, which are 15 % off."""
 _UNCLIPPED = 2 / 3
 """A sum of accumulations is flattened well below its ceiling, since each of them clips alone."""
+_TREND_WIDTHS = 48
+"""Weights are smoothed along the spectrum by a Gaussian of this fraction of the sampled range."""
 
 
 class Survey:
-    def __init__(self, columns: Columns, clip_level: float | None) -> None:
+    def __init__(self, columns: Columns, encoding: Encoding, clip_level: float | None) -> None:
         self._columns, self._clip_level = columns, clip_level or np.inf
+        self._first_bin = occupied_bins(columns)[0]
         self._ceiling = _UNCLIPPED * self._clip_level
-        self._strips = samples.strongest_strips(columns, _STRIPS, self._ceiling)
-        if not len(self._strips):  # everything is clipped, as a single trace can be
-            self._strips = samples.strongest_strips(columns, _STRIPS)
+        self._strips = self._strongest(_STRIPS, samples.STRIP_BINS)
+        # If everything is clipped, as a single trace can be, that is all there is to go by.
+        if not len(self._strips.values):
             self._ceiling = np.inf
-        self.segments = self._segments(self._strips)
-        """The strongest that are not clipped, as segments × slots."""
-        self._pooled = self.segments
+            self._strips = self._strongest(_STRIPS, samples.STRIP_BINS)
+        self._segments = samples.strongest_segments(self._strips, _SEGMENTS)
+        self.encoding = encoding
+        """Of the whole frame."""
+        self._zones = {self._first_bin: encoding}
+        self._shares = encoding.shares
 
-    def measure_weights(self, equal: Encoding) -> Encoding:
-        """`equal` itself if the frame is too thin to tell."""
-        first, end = occupied_bins(self._columns)
-        if end <= first:
-            return equal
-        measured, error = measure_weights(self.segments, equal)
+    def measure_weights(self) -> None:
+        """Leaves the weights equal if the frame is too thin to tell."""
+        if not len(self._segments.values):
+            return
+        equal = self.encoding
+        measured, error = measure_weights(self._segments.values, equal)
+        is_precise = error <= _PRECISE_WEIGHTS
         for bins, sums_phases in _POOLS:
             if error > _PRECISE_WEIGHTS:
-                strips = samples.strongest_strips(self._columns, _STRIPS // 4, self._ceiling, bins)
-                segments = self._segments(strips.sum(2, keepdims=True) if sums_phases else strips)
-                pooled, pooled_error = measure_weights(segments, equal)
+                values, first_bins = self._strongest(_STRIPS // 4, bins)
+                strips = samples.Sample(
+                    values.sum(2, keepdims=True) if sums_phases else values, first_bins
+                )
+                segments = samples.strongest_segments(strips, _SEGMENTS)
+                pooled, pooled_error = measure_weights(segments.values, equal)
                 if pooled_error < error:
-                    measured, error, self._pooled = pooled, pooled_error, segments
-        return measured if error < _USABLE_WEIGHTS else equal
+                    measured, error, self._segments = pooled, pooled_error, segments
+        if error < _USABLE_WEIGHTS:
+            self.encoding, self._shares = measured, measured.shares
+            self._zones = {self._first_bin: measured}
+        if is_precise:
+            self._measure_trend()
 
-    def model(self, encoding: Encoding, has_pedestal: bool) -> tuple[Model, str]:
-        """The model for `poisson`, and the name of its noise."""
-        strips, opens = samples.scattered_strips(self._columns), int(encoding.bits.sum())
-        ion_intensity = None if has_pedestal else noise.of_lone_values(strips, opens)
-        if ion_intensity is None:
+    def models(self, has_pedestal: bool) -> tuple[dict[int, Model], str]:
+        """The model from each of some bins on, and the name of the noise."""
+        strips, opens = samples.scattered_strips(self._columns), int(self.encoding.bits.sum())
+        intensity = None if has_pedestal else noise.of_lone_values(strips.values, opens)
+        if intensity is None:
             strips = samples.scattered_strips(self._columns, bins=1)
-            ion_intensity = noise.of_inverse(
-                samples.strongest_segments(strips, _SEGMENTS, _SEGMENTS), encoding
-            )
-        one_count = noise.one_count(strips, ion_intensity)
-        ion_intensity, name = one_count or ion_intensity, "counts" if one_count else "pulse heights"
-        model = make_model(
-            encoding,
-            self._columns.phases,
-            ion_intensity,
-            self._packet_error(encoding, ion_intensity),
-            noise.peak_sigma_scans(self._strips[:_WIDTH_STRIPS], encoding),
-            self._clip_level,
+            segments = samples.strongest_segments(strips, _SEGMENTS, _SEGMENTS)
+            intensity = noise.of_inverse(segments.values, self.encoding)
+        one_count = noise.one_count(strips.values, intensity)
+        intensity, phases = one_count or intensity, self._columns.phases
+        error = self._packet_error(intensity)
+        sigma = noise.peak_sigma_scans(self._strips.values[:_WIDTH_STRIPS], self.encoding)
+        return {
+            first_bin: make_model(encoding, phases, intensity, error, sigma, self._clip_level)
+            for first_bin, encoding in self._zones.items()
+        }, "counts" if one_count else "pulse heights"
+
+    def _strongest(self, count: int, bins: int) -> samples.Sample:
+        return samples.strongest_strips(self._columns, count, bins, self._ceiling, WINDOW_BINS[0])
+
+    def _measure_trend(self) -> None:
+        """A zone is a widest window that gave a segment, and half the way to the next such."""
+        places = (self._segments.first_bins - self._first_bin) / WINDOW_BINS[0]
+        windows, zone = np.unique(places.astype(np.int64), return_inverse=True)
+        if len(windows) < 2:
+            return
+        width = max(np.ptp(places) / _TREND_WIDTHS, 0.7)
+        nearness = np.exp(-0.5 * ((windows[:, np.newaxis] + 0.5 - places) / width) ** 2)
+        encodings = measure_trend(self._segments.values, zone, nearness, self.encoding)
+        starts = self._first_bin + WINDOW_BINS[0] * np.append(
+            0, (windows[:-1] + windows[1:]) // 2 + 1
         )
-        return model, name
+        self._shares = np.array([encoding.shares for encoding in encodings])[zone]
+        self._zones = {
+            int(start): encoding
+            for start, encoding, last in zip(starts, encodings, [None, *encodings], strict=False)
+            if encoding is not last
+        }
 
-    def _packet_error(self, encoding: Encoding, ion_intensity: float) -> float:
-        """From single bins if they are strong enough, since they hold the fewest species."""
-        single = self._segments(samples.strongest_strips(self._columns, _STRIPS, self._ceiling, 1))
-        errors = (noise.packet_error(s, encoding, ion_intensity) for s in (single, self._pooled))
-        return next(filter(None, errors), UNKNOWN_PACKET_ERROR)
-
-    def _segments(self, strips: Doubles) -> Doubles:
-        each = max(2, _SEGMENTS // max(len(strips), 1))
-        return samples.strongest_segments(strips, _SEGMENTS, each)
+    def _packet_error(self, ion_intensity: float) -> float:
+        error = noise.packet_error(self._segments.values, self._shares, ion_intensity)
+        if error is None or error > UNKNOWN_PACKET_ERROR:
+            # Summed bins may hold so many species that they look like noise.
+            single = samples.strongest_segments(self._strongest(_STRIPS, 1), _SEGMENTS).values
+            error = noise.packet_error(single, self.encoding.shares, ion_intensity) or error
+        return error or UNKNOWN_PACKET_ERROR

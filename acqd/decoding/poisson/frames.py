@@ -10,9 +10,9 @@ from acqd.decoding import linear, noise, samples
 from acqd.decoding.arrays import as_rows
 from acqd.decoding.columns import Columns, sort_by_bin
 from acqd.decoding.encoding import Encoding
-from acqd.decoding.packets import circulate
 from acqd.decoding.poisson.model import FINE_SIGMA_SCANS, OWN_SHAPE_IONS, Model
 from acqd.decoding.poisson.solver import solve
+from acqd.decoding.segments import invert
 from acqd.decoding.survey import Survey
 from acqd.frame import Result
 
@@ -45,7 +45,7 @@ def decode_frame(
         if not values.any():
             return Result(csr_array(raw.shape), "poisson", weights=encoding.weights)
         if np.count_nonzero(values) > (1 - _FEW_ZEROS) * size:
-            strips = samples.strongest_strips(sort_by_bin(as_rows(values), n), 8)
+            strips = samples.strongest_strips(sort_by_bin(as_rows(values), n), 8, bins=1).values
             added, is_gaussian = noise.pedestal(strips.transpose(0, 2, 1).reshape(-1, n), encoding)
         columns = sort_by_bin(as_rows(values + added), n)
         clip_level = clip_level and clip_level - offset + added
@@ -53,11 +53,12 @@ def decode_frame(
     pooled = columns
     if neighbours is not None and neighbours.nnz:
         pooled = sort_by_bin(as_rows(raw.astype(np.float64) + neighbours), n)
-    survey = Survey(pooled, clip_level)
+    survey = Survey(pooled, encoding, clip_level)
     if measures_weights:
-        encoding = survey.measure_weights(encoding)
-    model, noise_model = survey.model(encoding, added > 0)
-    decoded, ambiguities = solve(model, columns, pooled)
+        survey.measure_weights()
+    models, noise_model = survey.models(added > 0)
+    model, encoding = next(iter(models.values())), survey.encoding
+    decoded, ambiguities = solve(models, columns, pooled)
     if raw.shape[1] == 1 and model.peak_sigma_scans >= FINE_SIGMA_SCANS:
         decoded = _smooth_weak_scans(decoded, model)
     if added:  # the noise of the pedestal must not make a bin hold more than was recorded
@@ -82,7 +83,7 @@ def _noiseless(raw: Any, columns: Columns, encoding: Encoding) -> Any:
     segments = np.zeros((columns.phases, n))
     points = columns.points[columns.start[strongest] : columns.start[strongest + 1]]
     segments[points["phase"], points["slot"]] = points["value"]
-    if circulate(segments, encoding.inverse).min() < -n * rounding:
+    if invert(segments, encoding.shares).min() < -n * rounding:
         return None
     if linear.has_sparse_segment(columns, int(encoding.bits.sum())):
         return None

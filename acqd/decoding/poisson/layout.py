@@ -10,6 +10,7 @@ from acqd.decoding.poisson.model import WINDOW_BINS
 BLOCK_BINS = 8
 _QUIET_BLOCKS = 4
 _QUIET_QUANTILE = 0.1
+_LEAST_FLAT_IONS = 0.01  # in a bin: even an empty stretch does not rule that out
 _TYPICAL_FACTOR = 2.0
 _FULL_WEIGHT_IONS = 5.0  # in a bin
 
@@ -23,7 +24,7 @@ class Layout(NamedTuple):
     broad_weight: NDArray[np.float64]
     """Of each block of `BLOCK_BINS`, in the search for broad features. A strong ion would drown
     them in its noise, so no block counts for more than twice a typical one."""
-    quiet_intensity: NDArray[np.float64]
+    quiet_ions: NDArray[np.float64]
     """Of a bin in the emptier stretches of each widest window. The flat background is no more."""
     has_neighbours: bool
 
@@ -47,7 +48,14 @@ def make_layout(
     cap = _TYPICAL_FACTOR * _quantile(blocks, 0.5) + _FULL_WEIGHT_IONS * ion_intensity
     weights = cap[:, np.newaxis] / np.fmax(blocks, cap[:, np.newaxis])
     quiet = _quantile(densities(_QUIET_BLOCKS * BLOCK_BINS), _QUIET_QUANTILE)
-    return Layout(first, end, running, weights.ravel(), quiet, has_neighbours)
+    return Layout(
+        first,
+        end,
+        running,
+        weights.ravel(),
+        quiet / ion_intensity + _LEAST_FLAT_IONS,
+        has_neighbours,
+    )
 
 
 def _quantile(rows: NDArray[np.float64], share: float) -> NDArray[np.float64]:

@@ -54,8 +54,15 @@ MARGIN_BINS = (512, 64, 20, 1)
 """A window also sees this many bins on either side."""
 CUT_BINS = 8
 """A window ends at the lowest point of the mass spectrum among its last so many bins."""
-BROAD_LEVELS = 2
-"""So many of the first levels look only for broad features, with strong bins weighted down."""
+ISOTOPE_LEVEL, PEAK_LEVEL = 2, 3
+"""The levels before these look only for broad features, with strong bins weighted down."""
+NARROW_FRAME_BINS = 128
+"""A frame that spans no more, such as a trace, has no use for those first levels."""
+MEMORY_BINS = 64
+"""A species is handed on until it has not stood out for this long: 1 m/z, with 1 ns bins."""
+EXCESS_SIGMAS = 1.2
+"""A window is searched only if its ions exceed its flat background by this much. A peak that can be
+placed exceeds it by 2.5 or more."""
 BROAD_WIDTHS = 3.0
 """A component is broad if it is this many times as wide as the frame's sharp peaks."""
 
@@ -83,6 +90,15 @@ RESHAPE_CHI2 = 8.0
 """A profile changes if the counts differ from it by this χ²: 2 % by chance, for two parameters."""
 RESHAPE_SHARE = 0.02
 """It also has to change by this much of itself, which is less than packets can be trusted."""
+RESHAPE_IONS = 300.0
+"""With fewer ions than this, and than expected, an inherited profile is left as it is."""
+LARGE_RESHAPE = 4.0
+"""After a change of this many times the least, the residual is examined again."""
+PROPOSAL_INTERVAL = 3
+"""While profiles still change that much, their misfit would look like new components. So those are
+sought only in every third round."""
+SAME_WIDTH = 1.6
+"""Widths are tried in steps of two. One within this factor of the frame's peaks is taken as theirs."""
 OWN_SHAPE_IONS = 20.0
 """A scan with this many ions trusts its own count (to 22 %) as much as the Gaussian."""
 FINE_SIGMA_SCANS = 4.0
@@ -91,10 +107,15 @@ peak by at most 3 %, and keeps the shot noise of its tail from looking like a ro
 
 SHARP_PRIOR_IONS = 0.25
 """α of a sharp component: weak, since its ions may all lie in one of four narrower windows."""
+SHARP_SHARE = 0.5
+"""ā of a sharp component, over its ions in the wider or the last window."""
 BROAD_PRIOR_IONS = 2.0
 """α of a broad one, which changes less from window to window."""
-FLAT_PRIOR_IONS = 4.0
+FLAT_PRIOR_IONS = 16.0
 """α of the flat background, which changes least, and which a narrow window can hardly measure."""
+FLAT_SIGMAS = 2.0
+"""Under a broad feature, a flat background within this many standard deviations of zero is mostly
+that feature's noise. The widest window hands down only a fifth of it."""
 NEW_PRIOR_IONS = 0.01
 """α of a new component, which only keeps its amplitude above zero."""
 SEGMENT_PRIOR_IONS = 8.0
@@ -102,17 +123,27 @@ SEGMENT_PRIOR_IONS = 8.0
 
 FADED_IONS = 0.2
 """A component with fewer ions than this is not handed down to narrower windows."""
-LEAST_SHARE = 1e-4
-"""A position with less than this share of its segment's map takes no part in the sharing."""
-LEAST_POINT_IONS = 0.01
-"""A smaller share of ions is not stored as a point, but goes to the segment's other positions."""
+LEAST_IONS = 0.02
+LEAST_SHARE = 0.01
+"""A position with fewer ions than the first, and less than this share of the largest in its phase,
+is left out of the map."""
+LUMP_IONS = 0.5
+"""Smaller shares are gathered into lumps of up to this size, at positions drawn evenly from among
+them. Else a count of chemical noise would become fifty points. The variance that this adds is less
+than half that of counting."""
 MISFIT_SIGMAS = 10.0
 """A segment whose χ² against the map is this far out starts from its own linear inverse."""
+MISFIT_PACKET_SIGMAS = 3.0
+"""In that χ², packets may be off by this many times their error."""
+SETTLED_CHI2 = 2.0
+"""Sharing stops after a step this small, which is within the noise of its counts."""
 INVERSE_SIGMAS = 4.0
 """A value of the linear inverse is taken for an ion at this many times its noise."""
 AMBIGUOUS_PROBABILITY = 0.01
 """A region is reported if its ions are at least this likely to belong at their mirror."""
 
+VECTOR = 32
+"""Rows are padded to a multiple of this, so that loops over them have no slow remainder."""
 MAX_COMPONENTS = 48
 MAX_ROUNDS = 16
 MAX_NEWTON_STEPS = 12
@@ -128,7 +159,7 @@ class Model(NamedTuple):
     """Of each packet, in scans."""
     packets: NDArray[np.float32]
     """k of each packet."""
-    shares: NDArray[np.float64]
+    shares: NDArray[np.float32]
     """k of each element, twice over: position j gives `shares[N - j + i]` to slot i."""
     inverse: NDArray[np.float64]
     """The first column of the inverse of k's circulant, likewise."""
@@ -156,7 +187,7 @@ def make_model(
         phases,
         opened.astype(np.int64) * phases,
         encoding.shares[opened].astype(np.float32),
-        shifts(encoding.shares),
+        np.append(shifts(encoding.shares), np.zeros(VECTOR)).astype(np.float32),
         shifts(encoding.inverse),
         mirror_offsets(encoding.bits),
         float(ion_intensity),

@@ -5,12 +5,13 @@ Only the scans that hold counts are visited. An empty scan adds −E to the grad
 
 import math
 
-from acqd.decoding.poisson.kernels.state import VECTOR, Shapes, Window
-from acqd.decoding.poisson.model import MAX_NEWTON_STEPS, POSITION_Z2, SHARP_PRIOR_IONS
+from acqd.decoding.poisson.kernels.state import Shapes, Window
+from acqd.decoding.poisson.model import MAX_NEWTON_STEPS, POSITION_Z2, SHARP_PRIOR_IONS, VECTOR
 from acqd.jit import Doubles, Records, int64, single, subroutine
 from acqd.jit import unsigned as u
 
 _CONVERGED_CHI2 = 12.0  # of a step, after which the next would be far below the noise
+_NEGLIGIBLE_EXCESS = 0.1  # of the packets' errors, over the shot noise's variance
 _RIDGE = 1e-4  # keeps the Hessian positive, though it is summed in single precision
 
 
@@ -174,7 +175,11 @@ def _weakest(
     """The new component that fails its tests by most, or -1 if all pass."""
     design, covariance = window.design, window.hessian[len(window.hessian) - 1]
     reciprocal, excess, response = window.vectors[1], window.vectors[2], window.vectors[4]
-    weakest, lowest, has_excess = -1, 1.0, False
+    weakest, lowest, has_excess, largest = -1, 1.0, False, 0.0
+    for c in range(count):
+        largest = max(largest, components[c]["rho"] * components[c]["ions"] * components[c]["peak"])
+    if largest < _NEGLIGIBLE_EXCESS:
+        padded = 0  # which skips the sums over scans
     for c in range(count):
         if not components[c]["is_new"]:
             continue

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from acqd.decoding.poisson.kernels.state import Shapes
-from acqd.decoding.poisson.model import MAX_COMPONENTS, Model
-from acqd.jit import Records, Singles, single, subroutine
+from acqd.decoding.poisson.model import BROAD_WIDTHS, MAX_COMPONENTS, NEW_PRIOR_IONS, Model
+from acqd.jit import Records, Singles, inlined, single, subroutine
 from acqd.jit import unsigned as u
 
 GAUSSIAN_SCANS = 2 * math.sqrt(math.pi)
@@ -48,6 +48,8 @@ def encode(model: Model, shapes: Shapes, component: Any) -> None:
     """Make a component's pattern from its profile."""
     scans, length = model.elements * model.phases, component["length"]
     component["rho"] = packet_variance(model, component["sigma"])
+    component["peak"] = 1 / len(model.delays) / max(2.5 * component["sigma"], 1.0)
+    component["peak"] = max(component["peak"], 1 / scans)
     profile, pattern = shapes.profiles[component["row"]], shapes.patterns[component["row"]]
     for s in range(len(pattern)):
         pattern[s] = 0
@@ -68,3 +70,19 @@ def packet_variance(model: Model, sigma: float) -> float:
     width = max(GAUSSIAN_SCANS * sigma, 1.0)
     overlapping = max(1.0, width / (2 * model.phases))
     return model.packet_error**2 * min(width, model.phases) / overlapping
+
+
+@subroutine
+def start_component(component: Any, ions: float, row: int, centre: int, sigma: float) -> None:
+    component["ions"], component["row"], component["is_new"] = ions, row, True
+    component["centre"], component["sigma"] = centre, sigma
+    component["prior_ions"], component["prior_rate"] = NEW_PRIOR_IONS, 0.0
+    component["source"] = component["last_bin"] = -1
+    component["first"] = component["length"] = component["mirror_shift"] = 0
+    component["mirror_probability"] = component["mirror_share"] = 0.0
+    component["mirror_information"] = component["rho"] = 0.0
+
+
+@inlined
+def is_sharp(model: Model, component: Any) -> bool:
+    return bool(component["sigma"] < BROAD_WIDTHS * model.peak_sigma_scans)

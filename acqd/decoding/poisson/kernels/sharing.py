@@ -2,23 +2,30 @@
 
 import math
 
+import numpy as np
+
 from acqd.decoding.columns import Columns, end_of_segment
 from acqd.decoding.poisson.kernels.state import Positions, Shapes
 from acqd.decoding.poisson.model import (
     INVERSE_SIGMAS,
-    LEAST_POINT_IONS,
+    LEAST_IONS,
     LEAST_SHARE,
+    LUMP_IONS,
     MAX_SHARING_STEPS,
+    MISFIT_PACKET_SIGMAS,
     MISFIT_SIGMAS,
     SEGMENT_PRIOR_IONS,
+    SETTLED_CHI2,
     Model,
 )
-from acqd.jit import Records, subroutine
+from acqd.jit import Doubles, Records, inlined, int64, single, subroutine
 from acqd.jit import unsigned as u
 
 # Rows of `Positions.vectors`.
 _MAP, _IONS, _SHARED, _PART = range(4)
-_SETTLED_CHI2 = 1.0
+_KEPT_BITS = -(2**32)  # six digits are far below the noise, and the rest would not compress
+# Multiples of these fill the unit interval evenly.
+_GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
 
 @subroutine
@@ -57,15 +64,27 @@ def list_positions(
                         if s == scans:
                             s = position = 0
     for phase in range(phases):
-        total, kept = flat, 0
+        largest, kept = flat, 0
         for c in range(positions.count[phase]):
-            total += positions.ions[phase, c]
+            largest = max(largest, positions.ions[phase, c])
+        least = min(LEAST_IONS, LEAST_SHARE * largest)
         for c in range(positions.count[phase]):
             positions.position[phase, u(kept)] = positions.position[phase, c]
             positions.ions[phase, u(kept)] = positions.ions[phase, c]
-            kept += positions.ions[phase, c] > LEAST_SHARE * total
+            kept += positions.ions[phase, c] > least
         positions.count[phase] = kept
+        _weigh(model, positions, phase, flat)
     return flat
+
+
+@inlined
+def _weigh(model: Model, positions: Positions, row: int, flat: float) -> None:
+    """The map of a phase weighs more if it fills more positions."""
+    whole, squares = flat, flat * flat / model.elements
+    for c in range(positions.count[row]):
+        whole, squares = whole + positions.ions[row, c], squares + positions.ions[row, c] ** 2
+    positions.priors[row, 0] = whole
+    positions.priors[row, 1] = SEGMENT_PRIOR_IONS * whole * whole / squares
 
 
 @subroutine
@@ -74,99 +93,162 @@ def share_bins(
     columns: Columns,
     positions: Positions,
     flat: float,
+    origin: int,
     first_bin: int,
     end_bin: int,
     out: Records,
     written: int,
 ) -> int:
     """Write the decoded points of these bins. Returns the new number of points in `out`."""
-    points, vectors, n, shares = columns.points, positions.vectors, model.elements, model.shares
-    position, prior = positions.position, positions.ions
-    end, column = columns.start[first_bin], first_bin
-    scale, misfit_limit = 1 / model.ion_intensity, n + MISFIT_SIGMAS * math.sqrt(2 * n)
-    rho = (3 * model.packet_error) ** 2
+    points, shared = columns.points, positions.vectors[_SHARED]
+    end, column, scale = columns.start[first_bin], first_bin, 1 / model.ion_intensity
     while end < columns.start[u(end_bin)]:
         while end == columns.start[u(column + 1)]:
             column += 1
         first, end = end, end_of_segment(points, end, columns.start[u(column + 1)])
-        phase = points[u(first)]["phase"]
-        row, is_restarted = u(phase), False
-        count, prior_flat = positions.count[row], flat
-        if count == 0 and 2 * (end - first) < len(model.delays):
+        row = phase = int64(points[u(first)]["phase"])
+        count, can_be_an_ion = positions.count[u(row)], 2 * (end - first) >= len(model.delays)
+        if count == 0 and not can_be_an_ion:
             continue
         total = 0.0
         for at in range(first, end):
             total += points[u(at)]["value"] * scale
-        step = 0
-        while True:
-            if step == 0:
-                # The map, scaled to this segment. It weighs more if it fills more positions.
-                whole, squares = prior_flat, prior_flat * prior_flat / n
-                for c in range(count):
-                    whole, squares = whole + prior[row, c], squares + prior[row, c] ** 2
-                for c in range(count):
-                    vectors[_IONS, c] = prior[row, c] * (total / whole)
-                background, weight = (
-                    prior_flat * total / whole,
-                    SEGMENT_PRIOR_IONS * whole / squares,
-                )
-            for c in range(count):
-                vectors[_SHARED, c] = 0.0
-            unassigned = misfit = missing = 0.0
-            for at in range(first, end):
-                point, mu = points[u(at)], background / n
-                slot, y = n + point["slot"], point["value"] * scale
-                for c in range(count):
-                    vectors[_PART, c] = vectors[_IONS, c] * shares[u(slot - position[row, c])]
-                    mu += vectors[_PART, c]
-                if point["value"] >= model.clip_level:  # a lower bound, so expect what μ does
-                    missing, y = missing + max(mu - y, 0.0), max(mu, y)
-                elif y > 2:
-                    misfit += (y - mu) ** 2 / (1 + mu + rho * (mu - background / n) ** 2)
-                for c in range(count):
-                    vectors[_SHARED, c] += vectors[_PART, c] * (y / mu)
-                unassigned += background / n * (y / mu)
-            step += 1
-            if end - first == 1:
-                break
-            chi2, blend = 0.0, (total + missing) / (total + missing + weight * whole)
-            for c in range(count):
-                ions = blend * (vectors[_SHARED, c] + weight * prior[row, c])
-                chi2 += (ions - vectors[_IONS, c]) ** 2 / (ions + vectors[_IONS, c] + 1)
-                vectors[_IONS, c] = ions
-            background = blend * (unassigned + weight * prior_flat)
-            if 2 * chi2 > _SETTLED_CHI2 and step < MAX_SHARING_STEPS:
-                continue
-            if misfit < misfit_limit or is_restarted or 2 * (end - first) < len(model.delays):
-                break
-            count, prior_flat = _add_inverse(model, points[first:end], positions, phase, flat)
-            row, is_restarted, step = u(model.phases), True, 0
-        # What clipping took is missing from the ion that caused it, so the total stays as recorded.
-        largest, slight, kept = 0, 0.0, unassigned
+        if not can_be_an_ion:
+            unassigned = _share_by_map(model, points, first, end, positions, row, flat)
+        else:
+            unassigned, row = _share_by_counts(
+                model, points, first, end, positions, row, flat, total
+            )
+            count = positions.count[u(row)]
+        shared_out = unassigned
         for c in range(count):
-            largest = c if vectors[_SHARED, c] > vectors[_SHARED, u(largest)] else largest
-            is_slight = vectors[_SHARED, c] < LEAST_POINT_IONS * min(total, 1.0)
-            slight, kept = slight + is_slight * vectors[_SHARED, c], kept + vectors[_SHARED, c]
-            vectors[_SHARED, c] *= not is_slight
-        if missing > 0 and count > 0:
-            missing = min(missing, vectors[_SHARED, u(largest)] / 2)
-            vectors[_SHARED, u(largest)] -= missing
-            kept -= missing
-        factor = model.ion_intensity * total / (kept - slight)
+            shared_out += shared[c]
+        lump = LUMP_IONS * min(total, 1.0) * shared_out / total
+        _lump(shared, count, lump, (column - origin + 0.5) * _GOLDEN + phase * _SILVER)
         for c in range(count):
             decoded = out[u(written)]
-            decoded["value"], decoded["bin"] = factor * vectors[_SHARED, c], column
-            decoded["scan"] = position[row, c] * model.phases + phase
-            written += vectors[_SHARED, c] > 0
+            value = np.float64(shared[c] * (model.ion_intensity * total / shared_out))
+            decoded["value"] = np.int64(value.view(np.int64) & _KEPT_BITS).view(np.float64)
+            decoded["bin"], decoded["scan"] = (
+                column,
+                positions.position[u(row), c] * model.phases + phase,
+            )
+            written += shared[c] > 0
     return written
+
+
+@inlined
+def _lump(shared: Doubles, count: int, lump: float, start: float) -> None:
+    """Gather the shares below `lump` into fewer, by systematic sampling. `start` varies evenly
+    from segment to segment, so that each position gets its due on average."""
+    small = 0.0
+    for c in range(count):
+        small += shared[c] if shared[c] < lump else 0.0
+    is_negligible = small < LEAST_SHARE * lump
+    size = small / max(math.ceil(small / lump), 1)
+    owed = size * (start - math.floor(start))
+    for c in range(count):
+        if shared[c] < lump:
+            owed += shared[c]
+            shared[c] = 0.0
+            while owed >= size and not is_negligible:
+                shared[c], owed = shared[c] + size, owed - size
+
+
+@inlined
+def _share_by_map(
+    model: Model, points: Records, first: int, end: int, positions: Positions, row: int, flat: float
+) -> float:
+    """For a segment with too few values to disagree with the map. Returns the background's share."""
+    n, count, shared = model.elements, positions.count[u(row)], positions.vectors[_SHARED]
+    position, ions, part = positions.position[row], positions.ions[row], positions.vectors[_PART]
+    unassigned, level = 0.0, flat / n
+    for at in range(first, end):
+        slot, mu = n + points[u(at)]["slot"], level
+        for c in range(count):
+            part[c] = ions[c] * model.shares[u(slot - position[c])]
+            mu += part[c]
+        ratio = points[u(at)]["value"] / (mu * model.ion_intensity)
+        for c in range(count):
+            shared[c] = (shared[c] if at > first else 0.0) + part[c] * ratio
+        unassigned += level * ratio
+    return unassigned
+
+
+@inlined
+def _share_by_counts(
+    model: Model,
+    points: Records,
+    first: int,
+    end: int,
+    positions: Positions,
+    row: int,
+    flat: float,
+    total: float,
+) -> tuple[float, int]:
+    """Repeat equation (4) until it settles. Returns the background's share, and the row of
+    `positions` that was used in the end."""
+    n, vectors, scale = model.elements, positions.vectors, 1 / model.ion_intensity
+    ions, shared = vectors[_IONS], vectors[_SHARED]
+    counts, ratio, slots = positions.slots[0], positions.slots[1], positions.slots.shape[1]
+    clip_level, step = single(model.clip_level * scale), 0
+    rho = single((MISFIT_PACKET_SIGMAS * model.packet_error) ** 2)
+    for i in range(slots):
+        counts[i] = 0
+    for at in range(first, end):
+        counts[points[u(at)]["slot"]] = points[u(at)]["value"] * scale
+    while True:
+        count, position, prior = positions.count[row], positions.position[row], positions.ions[row]
+        whole, weight = positions.priors[row, 0], positions.priors[row, 1]
+        if step == 0:
+            for c in range(count):
+                ions[c] = prior[c] * (total / whole)
+            level = single(flat * total / whole / n + 1e-20)
+        for i in range(slots):
+            ratio[i] = level
+        for c in range(count):
+            amount, offset = single(ions[c]), u(n - position[c])
+            for i in range(slots):
+                ratio[i] += amount * model.shares[offset + u(i)]
+        unassigned = misfit = missing = single(0)
+        for i in range(slots):
+            y, mu = counts[i], ratio[i]
+            # A clipped value is a lower bound, so it is taken to be at least what is expected.
+            lost = mu - y if (y >= clip_level) & (mu > y) else single(0)
+            error = y + lost - mu if y > 0 else single(0)
+            misfit += error * error / (single(1) + mu + rho * (mu - level) * (mu - level))
+            ratio[i] = (y + lost) / mu
+            unassigned, missing = unassigned + level * ratio[i], missing + lost
+        chi2, blend = 0.0, (total + missing) / (total + missing + weight)
+        for c in range(count):
+            gathered, offset = single(0), u(n - position[c])
+            for i in range(slots):
+                gathered += ratio[i] * model.shares[offset + u(i)]
+            shared[c] = ions[c] * gathered
+            new = blend * (shared[c] + weight / whole * prior[c])
+            chi2, ions[c] = chi2 + 2 * (new - ions[c]) ** 2 / (new + ions[c] + 1), new
+        level, step = single(blend * (unassigned + weight / whole * flat) / n + 1e-20), step + 1
+        if chi2 > SETTLED_CHI2 and step < MAX_SHARING_STEPS:
+            continue
+        if row == model.phases or misfit < n + MISFIT_SIGMAS * math.sqrt(2 * n):
+            break
+        flat = _add_inverse(model, points[first:end], positions, row, flat)
+        row, step = model.phases, 0
+    if missing > 0 and count > 0:
+        # What clipping took is missing from the ion that caused it: the total stays as recorded.
+        largest = 0
+        for c in range(count):
+            largest = c if shared[c] > shared[largest] else largest
+        shared[largest] -= min(float(missing), shared[largest] / 2)
+    return float(unassigned), row
 
 
 @subroutine
 def _add_inverse(
     model: Model, segment: Records, positions: Positions, phase: int, flat: float
-) -> tuple[int, float]:
+) -> float:
     """For a segment that the map cannot explain, list in the last row of `positions` the ions that
-    stand out in its linear inverse, and the map's. Returns their number, and its background."""
+    stand out in its linear inverse, and the map's. Returns its background."""
     n, inverse, own = model.elements, positions.vectors[_IONS], model.phases
     total = squares = 0.0
     for j in range(n):
@@ -195,4 +277,6 @@ def _add_inverse(
     for j in range(n):
         positions.position[own, count], positions.ions[own, count] = j, inverse[j]
         count += inverse[j] > 0
-    return count, max(level * n, min(flat, noise))
+    positions.count[own], flat = count, max(level * n, min(flat, noise))
+    _weigh(model, positions, own, flat)
+    return flat

@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acqd.decoding.poisson.model import MAX_COMPONENTS, WINDOW_BINS, Model
+from acqd.decoding.poisson.model import MAX_COMPONENTS, VECTOR, WINDOW_BINS, Model
 from acqd.jit import Doubles, Integers, Records, Singles
 
 LEVELS = len(WINDOW_BINS) + 1
 """The last level fits a frame's own counts, when the map was made with its neighbours'."""
-VECTOR = 32
-"""Rows are padded to a multiple of this, so that loops over them have no slow remainder."""
 
 COMPONENT = np.dtype(
     [
@@ -22,7 +20,10 @@ COMPONENT = np.dtype(
         ("row", "i8"),  # of `Shapes`
         ("first", "i8"),  # the scan at which its profile starts
         ("length", "i8"),
+        ("source", "i8"),  # its place in the wider window, or -1
+        ("last_bin", "i8"),  # where it last stood out
         ("rho", "f8"),
+        ("peak", "f8"),  # about the largest value of E
         ("turn", "i8"),  # of its window's fit, in which it first took part
         ("is_new", "?"),
         ("slope", "f8"),  # of the log-likelihood, with respect to a
@@ -72,6 +73,10 @@ class Residual(NamedTuple):
     vectors: Singles
 
 
+# Rows of `Residual.vectors`. The first three repeat one value for each phase.
+MEAN, NOISE, INFORMATION, SCRATCH, SPARE, BEST = range(6)
+
+
 class Positions(NamedTuple):
     """The map of the narrowest window, by phase: where a segment's ions may come from."""
 
@@ -79,10 +84,35 @@ class Positions(NamedTuple):
     position: Integers
     ions: Doubles
     vectors: Doubles
-    """Work space for one segment."""
+    """Work space by position."""
+    slots: Singles
+    """Work space by slot."""
+    priors: Doubles
+    """For each phase: the map's sum, and what it weighs in ions."""
 
 
-def allocate(model: Model) -> tuple[Records, Shapes, Window, Residual, Positions]:
+class Progress(NamedTuple):
+    """Of the present window of each level."""
+
+    counts: Integers
+    """Of its components."""
+    widths: Integers
+    """In bins, with its margins."""
+    ends: Integers
+    """The bin after the last that it decides."""
+
+
+class Work(NamedTuple):
+    components: Records
+    """Levels × `MAX_COMPONENTS`."""
+    shapes: Shapes
+    window: Window
+    residual: Residual
+    positions: Positions
+    progress: Progress
+
+
+def allocate(model: Model) -> Work:
     """Most of this memory is never touched, and so never takes up any."""
     n, phases = model.elements, model.phases
     padded, rows = -(-n * phases // VECTOR) * VECTOR, 1 + LEVELS * MAX_COMPONENTS
@@ -92,7 +122,7 @@ def allocate(model: Model) -> tuple[Records, Shapes, Window, Residual, Positions
 
     shapes = Shapes(np.empty((rows, padded), np.float32), np.empty((rows, padded), np.float32))
     shapes.patterns[0] = (np.arange(padded) < n * phases) / (n * phases)
-    return (
+    return Work(
         np.zeros((LEVELS, MAX_COMPONENTS), COMPONENT),
         shapes,
         Window(
@@ -104,9 +134,12 @@ def allocate(model: Model) -> tuple[Records, Shapes, Window, Residual, Positions
         ),
         Residual(singles(padded), singles(padded), singles(2 * padded), singles(6, 3 * padded)),
         Positions(
-            np.zeros(phases, np.int64),
+            np.zeros(phases + 1, np.int64),
             np.zeros((phases + 1, n), np.int64),
             np.zeros((phases + 1, n)),
             np.zeros((4, n * phases)),
+            singles(2, -(-n // VECTOR) * VECTOR),
+            np.zeros((phases + 1, 2)),
         ),
+        Progress(*np.zeros((3, LEVELS), np.int64)),
     )

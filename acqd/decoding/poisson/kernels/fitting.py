@@ -1,0 +1,108 @@
+"""The fit of one window: its counts are pooled, and components are fitted, reshaped and added."""
+
+import math
+
+from acqd.decoding.columns import Columns
+from acqd.decoding.poisson.kernels.amplitudes import fit_amplitudes
+from acqd.decoding.poisson.kernels.mirrors import judge_mirrors
+from acqd.decoding.poisson.kernels.proposals import propose
+from acqd.decoding.poisson.kernels.reshaping import reshape
+from acqd.decoding.poisson.kernels.residual import examine, predict
+from acqd.decoding.poisson.kernels.state import Residual, Shapes, Window
+from acqd.decoding.poisson.layout import BLOCK_BINS, Layout
+from acqd.decoding.poisson.model import (
+    BROAD_WIDTHS,
+    ISOTOPE_LEVEL,
+    LARGE_RESHAPE,
+    MAX_ROUNDS,
+    PEAK_LEVEL,
+    PROPOSAL_INTERVAL,
+    VECTOR,
+    Model,
+)
+from acqd.jit import Records, single, subroutine
+from acqd.jit import unsigned as u
+
+
+@subroutine
+def pool(
+    model: Model,
+    columns: Columns,
+    layout: Layout,
+    window: Window,
+    first_bin: int,
+    end_bin: int,
+    is_weighted: bool,
+) -> int:
+    """Sum these bins into `window`. Returns the number of scans that the fit has to visit."""
+    counts, observed, points = window.counts, window.vectors[0], columns.points
+    for s in range(len(counts)):
+        counts[s] = 0
+    step, phases = BLOCK_BINS if is_weighted else end_bin - first_bin, u(model.phases)
+    for column in range(first_bin, end_bin, step):
+        block = (column - layout.first_bin) // BLOCK_BINS
+        weight = (layout.broad_weight[block] if is_weighted else 1.0) / model.ion_intensity
+        for at in range(columns.start[column], columns.start[min(column + step, end_bin)]):
+            point = points[u(at)]
+            counts[u(point["slot"]) * phases + u(point["phase"])] += single(weight * point["value"])
+    if 2 * (columns.start[end_bin] - columns.start[first_bin]) > len(counts):
+        # So many scans hold counts that it is faster to visit them all.
+        for s in range(len(counts)):
+            observed[s] = counts[s]
+        return len(counts)
+    filled = 0
+    for s in range(model.elements * model.phases):
+        window.filled[u(filled)] = s
+        filled += counts[s] > 0
+    for i in range(-(-filled // VECTOR) * VECTOR):
+        observed[i] = counts[u(window.filled[i])] if i < filled else 0
+    return filled
+
+
+@subroutine
+def fit_window(
+    model: Model,
+    shapes: Shapes,
+    window: Window,
+    filled: int,
+    residual: Residual,
+    components: Records,
+    count: int,
+    level: int,
+    least_gain: float,
+) -> int:
+    """Repeat until nothing changes. Returns the number of components.
+
+    With an infinite `least_gain`, only the amplitudes are fitted.
+    """
+    is_broad = level < ISOTOPE_LEVEL
+    least_sigma = model.peak_sigma_scans * (BROAD_WIDTHS if is_broad else 1.0)
+    most_sigma = model.elements * model.phases / 8
+    if level >= PEAK_LEVEL:
+        most_sigma = min(most_sigma, 2 * BROAD_WIDTHS * least_sigma)
+    known, change, large_change = 0, math.inf, 1.0 if is_broad else LARGE_RESHAPE
+    for turn in range(MAX_ROUNDS):
+        em_steps = 2 if turn == 0 else 1 if count > known else 0
+        count = fit_amplitudes(shapes, window, filled, components, count, em_steps, least_gain)
+        if least_gain == math.inf:
+            return count
+        predict(shapes, residual, components, count)
+        is_added = False
+        for c in range(count):
+            is_added |= components[c]["turn"] == turn
+        if (change < large_change and not is_added) or turn == MAX_ROUNDS - 1:
+            break
+        examine(model, window.counts, residual)
+        change = reshape(model, shapes, residual, components, count, level, least_sigma)
+        known = count
+        if change < large_change or turn % PROPOSAL_INTERVAL == 0:
+            count = propose(
+                model, shapes, residual, components, count, level, least_sigma, most_sigma
+            )
+        for c in range(known, count):
+            components[c]["turn"] = turn + 1
+        if count == known and change == 0:
+            break
+    if not is_broad and model.mirror[-1] >= 0:
+        judge_mirrors(model, shapes, window.counts, residual, components, count, level)
+    return count

@@ -1,0 +1,103 @@
+"""Moves each component's drift profile towards the counts that it is given."""
+
+import math
+
+from acqd.decoding.poisson.kernels.profiles import (
+    encode,
+    free_row,
+    gaussian,
+    is_sharp,
+)
+from acqd.decoding.poisson.kernels.state import (
+    INFORMATION,
+    SCRATCH,
+    SPARE,
+    Residual,
+    Shapes,
+)
+from acqd.decoding.poisson.model import (
+    MAX_COMPONENTS,
+    OWN_SHAPE_IONS,
+    POSITION_Z2,
+    RESHAPE_CHI2,
+    RESHAPE_IONS,
+    RESHAPE_SHARE,
+    Model,
+)
+from acqd.jit import Records, single, subroutine
+from acqd.jit import unsigned as u
+
+
+@subroutine
+def reshape(
+    model: Model,
+    shapes: Shapes,
+    residual: Residual,
+    components: Records,
+    count: int,
+    level: int,
+    least_sigma: float,
+) -> float:
+    """Move each profile towards the counts that it is given. Returns the largest change, as a
+    multiple of the least that is made."""
+    scans, gradient, vectors = model.elements * model.phases, residual.gradient, residual.vectors
+    largest, is_smooth = 0.0, least_sigma > model.peak_sigma_scans
+    for c in range(count):
+        component = components[c]
+        ions, first, length = component["ions"], component["first"], component["length"]
+        if component["row"] == 0 or ions < POSITION_Z2:
+            continue
+        # A few ions cannot improve on a profile that was measured on more.
+        expected = component["prior_ions"] / component["prior_rate"]
+        if not component["is_new"] and ions < min(expected, RESHAPE_IONS):
+            continue
+        profile, information = shapes.profiles[component["row"]], single(0)
+        for t in range(length):
+            information += profile[t] * profile[t] * vectors[INFORMATION, u(first + t)]
+        # Over a background, sharing moves a profile only this much of the way: 1 / gain.
+        gain = max(1.0, 2 / (information * ions) - 1)
+        shared = total = moment = square = 0.0
+        for t in range(length):
+            change = max(gradient[u(first + t)], -1.0)
+            target = profile[t] * max(1 + gain * change, 0.0)
+            shared += ions * profile[t] * (1 + change)
+            total, moment, square = total + target, moment + target * t, square + target * t * t
+        if total <= 0:
+            continue
+        centre = moment / total
+        sigma = math.sqrt(max(square / total - centre * centre, 0.0))
+        narrowest = max(component["sigma"] / 2, least_sigma if is_smooth else least_sigma / 2)
+        sigma = min(max(sigma, narrowest), 2 * component["sigma"])
+        new = vectors[SPARE]
+        new_first, new_length = gaussian(first + centre, sigma, scans, new)
+        total, chi2, left, by_chance = 0.0, 0.0, 1.0, 0.0
+        for t in range(new_length):
+            at = new_first + t - first
+            at += scans if at < 0 else -scans if at >= scans else 0
+            old = vectors[SCRATCH, t] = profile[u(at)] if at < length else single(0)
+            # This scan's own estimate, by one step of Newton's method, and its variance.
+            variance = max(ions * old, 1 / vectors[INFORMATION, u(new_first + t)])
+            own = max(ions * old + variance * gradient[u(new_first + t)], 0.0)
+            smooth = shared * new[t]
+            size = max(min(own, 4 * smooth + 1), smooth) ** 2
+            trust = 0.0 if is_smooth else size / (size + OWN_SHAPE_IONS * (variance + 1))
+            new[t] = trust * own + (1 - trust) * smooth
+            by_chance += 2 * trust * trust * variance / (smooth + 1)
+            total, left = total + new[t], left - old
+        for t in range(new_length):
+            new[t] /= total
+            chi2 += (new[t] - vectors[SCRATCH, t]) ** 2 / (new[t] + vectors[SCRATCH, t] + 1e-12)
+        # A new broad component has only a rough width, which any evidence may improve.
+        is_rough = component["is_new"] and not is_sharp(model, component)
+        least = (RESHAPE_CHI2 / 16 if is_rough else RESHAPE_CHI2) * gain + by_chance
+        size = 2 * (chi2 + left) / (least / ions + RESHAPE_SHARE**2)
+        if size > 1:
+            if component["row"] <= level * MAX_COMPONENTS:
+                component["row"] = free_row(components, count, level)
+            component["centre"], component["sigma"] = (first + centre) % scans, sigma
+            component["first"], component["length"] = new_first, new_length
+            for t in range(new_length):
+                shapes.profiles[component["row"], t] = new[t]
+            encode(model, shapes, component)
+            largest = max(largest, size)
+    return largest
