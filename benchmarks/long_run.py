@@ -1,6 +1,7 @@
 """Browses one hour of `sim-digest` in Chromium, and lists a thousand runs.
 
-It acquires 30 s, and repeats those frames and their results to fill a real file of an hour.
+It simulates 30 s, and repeats those raw frames, with the first one's result, to fill a real file.
+After the first 30 s the results are thinned. The frames that it shows singly have a whole one.
 Where the system allows, the file is dropped from the page cache before the viewer opens it.
 """
 
@@ -9,51 +10,59 @@ import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
-from itertools import cycle
 from pathlib import Path
 
+import numpy as np
 import psutil
 
-from acqd.storage.acq.reader import RunFile
-from acqd.storage.acq.records import ResultRecord
+from acqd.acquisition.instrument import acquire
+from acqd.config import load_config
+from acqd.methods import parse_method
+from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.storage.acq.writer import RunWriter
 from acqd_sim.browser import open_chromium, viewing
 from acqd_sim.daemons import ACQD
 from benchmarks.report import print_table
 
 DISTINCT_FRAMES = 236
+THINNED_POINTS = 5000
 FRAME_S = 0.127
 
 
-def acquire(config, frames, path):
-    options = ["--frames", str(frames), "--set", "detector.paced=false", "-o", path]
-    subprocess.run([*ACQD, "run", config, *options], check=True, capture_output=True)
+def simulate(config, count):
+    """A header, raw frames, and the first one's result."""
+    header, frames = acquire(load_config(config, ["detector.paced=false"]), count)
+    result = parse_method(header.method).decode_frame(frames[0].intensities, header.axes)
+    return header, [FrameRecord.pack(frame) for frame in frames], ResultRecord.pack(1, result)
 
 
-def repeat(source, path, frames):
-    with RunFile(source) as short:
-        header, programs = short.header, short.programs()
-        pairs = [
-            (short.frame_record(n), ResultRecord.pack(n, short.result(n)))
-            for n in (entry.number for entry in short.entries())
-        ]
-    needed = source.stat().st_size * frames / len(pairs)
-    if shutil.disk_usage(path.parent).free < 1.5 * needed:
+def thinned(result):
+    """To save disk: only its largest points."""
+    whole = result.unpack()
+    kept = whole.intensities.copy()
+    kept.data[np.argsort(kept.data)[:-THINNED_POINTS]] = 0
+    kept.eliminate_zeros()
+    return ResultRecord.pack(result.number, replace(whole, intensities=kept))
+
+
+def write_run(path, count, header, frames, result):
+    small = thinned(result)
+    needed = count * (len(frames[0].blob) + len(small.blob)) + len(frames) * len(result.blob)
+    if shutil.disk_usage(path.parent).free < 1.3 * needed:
         raise SystemExit(f"the file takes {needed / 1e9:.0f} GB; give --folder or fewer --minutes")
-    with RunWriter.create(path, header, programs) as writer:
-        repeated = cycle(pairs)
-        for first in range(1, frames + 1, 100):
+    with RunWriter.create(path, header) as writer:
+        for first in range(1, count + 1, 100):
             with writer.transaction():
-                for n, (frame, result) in zip(
-                    range(first, min(first + 100, frames + 1)), repeated, strict=False
-                ):
+                for n in range(first, min(first + 100, count + 1)):
+                    frame = frames[(n - 1) % len(frames)]
                     writer.add_frame(replace(frame, number=n, start_s=n * FRAME_S))
-                    writer.add_result(replace(result, number=n))
+                    writer.add_result(replace(result if n <= len(frames) else small, number=n))
         writer.set_verdict("complete")
 
 
@@ -77,6 +86,7 @@ class Meter:
         now, cpu_s = time.monotonic(), sum(self._process.cpu_times()[:2])
         figures = now - self._began, cpu_s - self._cpu_s, self._most_bytes / 1e9
         self.rows.append([name, *map("{:.1f}".format, figures)])
+        print(*self.rows[-1], sep=", ", file=sys.stderr)
         self._began, self._cpu_s, self._most_bytes = now, cpu_s, 0
 
     def _sample(self):
@@ -108,8 +118,8 @@ def browse(path, frames, ion_frames, sums_s):
             name = "Start `acqd view`, until the chromatogram and the first frame show"
             meter.step(name, lambda: text("caption").startswith("Frame"))
             meter.step("Then its peak table", lambda: text("peaks"))
-            ask("sum", first=str(frames // 3))
-            meter.step("Another frame", lambda: f"Frame {frames // 3} " in text("caption"))
+            ask("sum", first=str(DISTINCT_FRAMES // 3))
+            meter.step("Another frame", lambda: f"Frame {DISTINCT_FRAMES // 3} " in text("caption"))
             ask("masses", masses="700:705")
             meter.step("An extracted ion chromatogram's first points", ion_frames_read)
             name = f"Then {min(ion_frames, frames):,} points, spread over the run"
@@ -128,7 +138,8 @@ def browse(path, frames, ion_frames, sums_s):
 def list_runs(folder, config, count=1000):
     """Seconds, and seconds of CPU, that `acqd list` takes with its start."""
     (runs := folder / config).mkdir()
-    acquire(config, 1, first := runs / "0.acq")
+    header, frames, result = simulate(config, 1)
+    write_run(first := runs / "0.acq", 1, header, frames, thinned(result))
     for n in range(1, count):
         shutil.copy(first, runs / f"{n}.acq")
     before, began = os.times(), time.monotonic()
@@ -149,8 +160,7 @@ def main():
     frames = round(options.minutes * 60 / FRAME_S)
     with tempfile.TemporaryDirectory(dir=options.folder) as name:
         folder = Path(name)
-        acquire("sim-digest", DISTINCT_FRAMES, folder / "short.acq")
-        repeat(folder / "short.acq", path := folder / "long.acq", frames)
+        write_run(path := folder / "long.acq", frames, *simulate("sim-digest", DISTINCT_FRAMES))
         print(f"{frames:,} frames, {path.stat().st_size / 1e9:.1f} GB", flush=True)
         drop_from_cache(path)
         rows = browse(path, frames, options.ion_frames, options.sums)
