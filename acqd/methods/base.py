@@ -62,9 +62,8 @@ class Method(Settings):
     def decode(self, raw: Intensities, axes: Axes) -> Result:
         """Decode one raw frame, or a sum of them."""
 
-    @property
-    def packets(self) -> int:
-        """How many raw values add up to one decoded value."""
+    def packets(self, axes: Axes) -> int:
+        """How many packets of ions one accumulation adds to a decoded frame."""
         return 1
 
     def decode_among(
@@ -97,7 +96,7 @@ class Method(Settings):
         bins = np.union1d(
             dead_time.blind_bins(raw, chances, dead_ns / bin_ns),
             dead_time.saturated_bins(
-                csr_array(decoded), chances, self.packets, dead_ns, bin_ns, is_corrected
+                csr_array(decoded), chances, self.packets(axes), dead_ns, bin_ns, is_corrected
             ),
         )
         if not len(bins):

@@ -96,6 +96,10 @@ class Fourier(Method):
         changes = {"scan_us": scan_us, "drift_zero_us": 0.0, "frequency_hz": None}
         return axes.model_copy(update=changes | {"sweep_hz": self.sweep_hz})
 
+    def packets(self, axes: Axes) -> int:
+        """Each open tick is a packet. One gate passes half of the ions, and two a quarter."""
+        return max(axes.scans // (4 if self.sweep_hz else 2), 1)
+
     def decoded_scans(self, axes: Axes) -> int:
         return axes.scans if self.sweep_hz else self._period_ticks(axes.scan_us or 1.0)
 

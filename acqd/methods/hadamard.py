@@ -167,8 +167,7 @@ class Hadamard(Method):
             result, intensities=decoded - ghost, unassigned=unassigned, warnings=warnings
         )
 
-    @property
-    def packets(self) -> int:
+    def packets(self, axes: Axes) -> int:
         return int(parse_sequence(self.sequence).sum())
 
     def decoded_scans(self, axes: Axes) -> int:

@@ -54,6 +54,9 @@ class Sylvester(Method):
             )
         return order
 
+    def packets(self, axes: Axes) -> int:
+        return self.order * (self.order // 2)
+
     def decoded_scans(self, axes: Axes) -> int:
         return axes.scans // self.order
 

@@ -25,7 +25,8 @@ class Map:
     @property
     def colour_span(self) -> Span:
         """The limits of a logarithmic colour scale, on which a faint map shows single counts."""
-        highest = max(float(self.sums.max()), 1e-30)
+        if not (highest := float(self.sums.max())) > 0:
+            return 1.0, float(_COLOUR_RANGE)
         return max(highest / _COLOUR_RANGE, min(0.5, highest / 10)), highest
 
 

@@ -229,7 +229,7 @@ class ChartFigure:
         if span_of(self._times) == self._fitted:  # the user has not zoomed
             times = np.concatenate([np.empty(0), *(curve.times for curve in chart.left)])
             first = float(times[0]) if len(times) else 0.0
-            _fit(self._times, np.append(times, first + 1e-3), 1.01, origin=first)
+            _fit(self._times, np.append(times, first + 1.0), 1.01, origin=first)
             self._fitted = span_of(self._times)
         update: Update = {}
         for side, curves in (("left", chart.left), ("right", chart.right)):

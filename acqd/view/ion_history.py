@@ -10,7 +10,7 @@ from acqd.analysis.peaks import Peak
 from acqd.view.chromatogram import Chart, Curve, bins_within, mass_range_name, sum_within
 from acqd.view.labels import DECODED_COLOUR, ION_COLOURS
 from acqd.view.scales import Span
-from acqd.view.scene import as_measured
+from acqd.view.scene import as_measured, packets
 from acqd.view.watcher import TUNE_POINTS, Acquisition, Preview
 
 _SAME_ION = 0.05
@@ -49,12 +49,14 @@ class TunedIon:
         event, self._unit = preview.event, tune.header.axes.unit
         self._began_s = self._began_s or preview.received_s
         intensity = resolving_power = math.nan  # a gap in the curves
-        # A frame taken while a control moves is smeared, so it says nothing of either setting.
-        if not event["facts"].get("unsettled") and (peak := self._find(preview, tune)):
+        # A flagged frame has lost ions, and one taken while a control moves is smeared.
+        is_sound = not set(event["flags"]) - {"saturated"} and not event["facts"].get("unsettled")
+        if is_sound and (peak := self._find(preview, tune)):
             self._last, resolving_power = peak, peak.resolving_power or math.nan
-            # Per second or per period, so that it does not change with the length of a frame.
+            # Per second or per packet, so that it does not change with the length of a frame.
             if self._unit == "volts":
                 intensity = (peak.height or math.nan) / event["accumulations"]
+                intensity /= packets(tune.header.method, tune.header.axes)
             else:
                 intensity = peak.area / event["duration_s"]
         self._rows.append((preview.received_s - self._began_s, intensity, resolving_power))

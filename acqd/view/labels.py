@@ -78,7 +78,7 @@ def row_labels(peaks: list[Peak], scale: Scale, line: Line, room: Room) -> list[
     """Drift times, or overtone numbers, for the tallest peaks of a line."""
     texts = {row_position(peak, scale): _row_text(peak, scale) for peak in peaks}
     reach = 0.003 * float(np.ptp(line[0])) if len(line[0]) else 0.0
-    size_px = _LETTER_PX[0] * max(map(len, texts.values()), default=0) + 5, _LETTER_PX[1]
+    size_px = _LETTER_PX[0] * max(map(len, texts.values()), default=0) + 1, _LETTER_PX[1]
     return _spaced(texts, line, (-reach, reach), room, size_px)
 
 

@@ -21,7 +21,7 @@ from acqd.view.markup import render
 from acqd.view.report import Report, daemon_report, header_facts
 from acqd.view.run_reader import RunReader
 from acqd.view.scales import Span
-from acqd.view.scene import Exposure, Scene, as_measured, frames_caption
+from acqd.view.scene import Exposure, Scene, as_measured, frames_caption, packets
 from acqd.view.watcher import KEPT_PREVIEWS, Acquisition, Preview, Watcher
 
 _DEPTHS = {"1": "Newest frame"} | {str(n): f"Average of {n}" for n in (5, KEPT_PREVIEWS)}
@@ -160,6 +160,8 @@ class LiveFeed(Feed):
 
     def _restart_ions(self) -> None:
         self._followed_s, self._problem = 0.0, ""
+        if self._ranges and self._acquisition and self._acquisition.header.axes.bins is None:
+            self._ranges, self._tuned_ion = (), None  # the detector now has no m/z
         if self._acquisition is not None and self._acquisition.is_tune:
             self._ions = self._tuned_ion
         else:
@@ -220,6 +222,7 @@ def _average(header: Header, previews: list[Preview]) -> Scene:
             len(events),
             sum(event["accumulations"] for event in events),
             sum(event["duration_s"] for event in events),
+            packets(header.method, header.axes),
         ),
         is_average=len(events) > 1,
     )

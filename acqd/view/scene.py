@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from acqd.errors import InputError
 from acqd.frame import Intensities, Result
-from acqd.header import Header
+from acqd.header import Axes, Header
+from acqd.methods import known_methods, parse_method
 from acqd.readings import Facts, measured_tube
 from acqd.runs import Run
 from acqd.storage.uimf.frame_setup import never_multiplexed
@@ -42,6 +43,8 @@ class Exposure(NamedTuple):
     frames: int = 1
     accumulations: int = 1
     duration_s: float = 0.0
+    packets: int = 1
+    """Decoded volts are divided by this, to give the signal of one opening of the gate."""
 
 
 _ONE_FRAME = Exposure()
@@ -66,7 +69,7 @@ class Scene:
 
     @property
     def gain(self) -> float:
-        """From the sums to what is drawn. Volts are always drawn as a mean."""
+        """From the raw sums to what is drawn. Volts are always drawn as a mean."""
         if self.header.axes.unit == "volts":
             return 1 / max(self.exposure.accumulations, 1)
         return 1 / self.exposure.frames if self.is_average else 1.0
@@ -76,11 +79,13 @@ class Scene:
         """Raw and then decoded, or just one where there is nothing to compare."""
         axes = self.header.axes
         scale = row_scale(axes, self.decoded.shape[0])
-        decoded = Panel(self._title(), self._drawn(self.decoded), scale)
+        decoded = Panel(
+            self._title(), _scaled(self.decoded, self.gain / self.exposure.packets), scale
+        )
         if self.raw is None or self.decoder == "none":
             return (decoded,)
         raw_scale = row_scale(axes, self.raw.shape[0], encoded=True)
-        return Panel("Raw", self._drawn(self.raw), raw_scale), decoded
+        return Panel("Raw", _scaled(self.raw, self.gain), raw_scale), decoded
 
     @cached_property
     def mass_scale(self) -> Scale | None:
@@ -93,7 +98,7 @@ class Scene:
     def unit(self) -> str:
         axes = self.header.axes
         if axes.unit == "volts":
-            return "Mean signal (V)" if self.exposure.accumulations > 1 else "Signal (V)"
+            return "Mean signal (V)"
         return f"{axes.intensity_label} a frame" if self.is_average else axes.intensity_label
 
     @property
@@ -154,9 +159,6 @@ class Scene:
         is_known = self.header.method is not None or never_multiplexed(self.header)
         return "Not multiplexed" if is_known else "As recorded"
 
-    def _drawn(self, sums: Intensities) -> Intensities:
-        return sums if self.gain == 1 else sums * self.gain
-
 
 def summed_scene(run: Run, frames: Iterable[int] | None = None) -> Scene:
     """The sum of a run's frames, decoded as `acqd peaks` decodes it."""
@@ -177,6 +179,13 @@ def frames_caption(numbers: list[int], combined: str = "Sum") -> str:
     if len(numbers) == 1:
         return f"Frame {numbers[0]}"
     return f"{combined} of {len(numbers):,} frames from {numbers[0]} to {numbers[-1]}"
+
+
+def packets(method: dict[str, Any] | None, axes: Axes) -> int:
+    """For volts, which are drawn for one packet. 1 if the method is not known here."""
+    if axes.unit != "volts" or method is None or method.get("name") not in known_methods():
+        return 1
+    return parse_method(method).packets(axes)
 
 
 def as_measured(header: Header, facts: Sequence[Facts]) -> Header:
@@ -201,8 +210,13 @@ def _stored_scene(run: Run, numbers: list[int], result: Result) -> Scene:
             len(entries),
             sum(entry.accumulations for entry in entries),
             sum(entry.duration_s for entry in entries),
+            packets(run.method(numbers[0]), run.frame_axes(numbers[0])),
         ),
     )
+
+
+def _scaled(sums: Intensities, factor: float) -> Intensities:
+    return sums if factor == 1 else sums * factor
 
 
 def _kind(scene: Scene) -> object:

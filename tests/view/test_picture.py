@@ -14,10 +14,12 @@ from acqd.config import Config, bundled_configs
 from acqd.errors import AcqdError, MissingExtraError
 from acqd.header import Axes, Header
 from acqd.methods import parse_method
+from acqd.storage.acq.records import FrameRecord
 from acqd.storage.text import read_toml
 from acqd.view.picture import draw, save_picture
 from acqd.view.scene import Scene, summed_scene
 from tests.manual import code_blocks, run_example
+from tests.recordings import write_run
 from tests.view.truth import IONS, MARKUP
 
 
@@ -73,6 +75,31 @@ def test_each_method_gets_its_own_plots(name, settings, expected_titles, label):
     figure = draw(Scene(header, frame.intensities, result.intensities, result.decoder, ""), name)
     assert titles(figure) == expected_titles
     assert any(text.startswith(label) for text in labels(figure))
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("sim-faraday-hadamard", {"method.sequence": "maximal-8", "method.accumulations": 4}),
+        ("sim-faraday-sylvester", {"method.order": 31}),
+        ("sim-faraday-fourier", {}),
+    ],
+)
+def test_decoded_volts_are_drawn_as_large_as_one_opening_makes_them(tmp_path, name, settings):
+    def area_per_open_us(name, settings):
+        settings = {"detector.depletion_mm": 0, **settings}
+        config = Config.parse(
+            read_toml(bundled_configs()[name]), {"detector.paced": False, **settings}
+        )
+        header, (frame,) = acquire(config, 1)
+        path = write_run(tmp_path / f"{name}.acq", [FrameRecord.pack(frame)], **dict(header))
+        with acqd.open_run(path) as run:
+            times_ms, volts = summed_scene(run).panels[-1].line((4.5, 8))
+        open_us = header.method.get("open_us") or header.axes.scan_us
+        return np.trapezoid(volts, times_ms) / open_us
+
+    averaged = area_per_open_us("sim-faraday-averaging", {"method.accumulations": 50})
+    assert area_per_open_us(name, settings) == pytest.approx(averaged, rel=0.05)
 
 
 @pytest.mark.parametrize("empty", [csr_array((31, 500)), csr_array((1, 1)), np.zeros(31)])
