@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 from acqd.analysis.baseline import Trace, robust_sigma
 from acqd.analysis.mobility import FWHM_PER_SIGMA
@@ -116,9 +116,10 @@ def correlation_sigma(values: Trace) -> float:
 
     That is exp(−lag² / 4σ²) for a Gaussian. Noise adds only to lag 0, which is left out.
     """
-    values = values - max(np.minimum(values, np.quantile(values, 0.7)).mean(), 0.0)
-    power = np.abs(np.fft.rfft(values, 2 * len(values))) ** 2
-    correlation = np.fft.irfft(power)[: len(values)]
+    ceiling = np.sort(values)[int(0.7 * len(values))]
+    values = values - max(np.minimum(values, ceiling).mean(), 0.0)
+    size = fft.next_fast_len(2 * len(values), real=True)
+    correlation = fft.irfft(np.abs(fft.rfft(values, size)) ** 2, size)[: len(values)]
     if len(values) < 3 or correlation[1] <= 0:
         return _NARROWEST_SIGMA
     falls = np.maximum(correlation[1:] / correlation[1], 1e-9)

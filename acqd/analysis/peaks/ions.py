@@ -41,7 +41,7 @@ def find_ions(
 ) -> list[Ion]:
     """Strongest first, down to `threshold` times the largest recorded area."""
     points, cut = _cut_at_a_quiet_scan(csc_array(frame, dtype=np.float64, copy=True))
-    if not len(points.value) or points.value.max() <= 0:
+    if not (points.frame.sum(axis=0) > 0).any():
         return []
     scales = measure_scales(points, ion_intensity)
     spots = find_spots(points, scales)
@@ -192,6 +192,8 @@ def _listed(mixture: Mixture, scales: Scales, threshold: float) -> list[tuple[in
     is_wide = (lines.sigma_bins > _WIDE * scales.sigma_bins) & (
         lines.area < 2 * lines.background * cells
     )
-    listed &= np.bincount(lines.ion, lines.area * is_wide) < 0.5 * areas
+    # A stretch of another peak's tail is long, and has no top.
+    is_tail = (lines.sigma_scans > _WIDE * scales.sigma_scans) & (mixture.flank_ratio() > 0.7)
+    listed &= np.bincount(lines.ion, lines.area * (is_wide | is_tail)) < 0.5 * areas
     chosen = np.flatnonzero(listed)
     return [(i, extents[i], extents[i + 1]) for i in chosen[np.argsort(-areas[chosen])].tolist()]

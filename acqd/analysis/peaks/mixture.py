@@ -146,6 +146,18 @@ class Mixture:
         least = self._ion_intensity**2 * sigma**2 / 10
         return np.asarray(self._ion_intensity * ions * self._overlap + baseline + least)
 
+    def flank_ratio(self) -> Trace:
+        """For each line, the higher of its ion's flanks in drift time over its top, unshared.
+
+        It is 0.25 for a Gaussian, and near 1 for a stretch of a tail.
+        """
+        offsets = self._from_scan / self.lines.sigma_scans[self.point_line]
+        before, top, after = (
+            self.by_ion(self._by_line(self._whole * (np.abs(offsets - middle) < 0.6)))
+            for middle in (-1.8, 0.0, 1.8)
+        )
+        return np.asarray(np.maximum(before, after) / np.maximum(top, self._ion_intensity))
+
     def scan_variance(self) -> Trace:
         """For each line, the variance of its ion's drift position."""
         moments = self.by_ion(self._moment_variance(self._from_scan, self.lines.sigma_scans))

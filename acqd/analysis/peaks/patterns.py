@@ -5,6 +5,7 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 from scipy import special
 
@@ -19,8 +20,12 @@ HEAVIEST_HALOGENATED_DA = 1500.0
 
 _CARBON_FACTORS = (0.35, 0.5, 0.7, 0.85, 1.0, 1.2, 1.45, 1.8)
 """Heavy isotopes for the mass, relative to a peptide: from fluorocarbons to aromatics."""
-_HEAVY_CHLORINE, _HEAVY_BROMINE = 0.2424, 0.4931
-_HALOGENS = [(cl, br) for cl in range(7) for br in range(5) if 0 < cl + br <= 6 and cl * br <= 2]
+_CHLORINE, _BROMINE = Polynomial([0.7576, 0, 0.2424]), Polynomial([0.5069, 0, 0.4931])
+_HALOGENS = [
+    (_CHLORINE**chlorines * _BROMINE**bromines).coef
+    for chlorines, bromines in product(range(7), range(5))
+    if 0 < chlorines + bromines <= 6 and chlorines * bromines <= 2
+]
 _MASS_STEPS = 6
 """Patterns are computed for this many masses in each factor of e."""
 
@@ -43,16 +48,13 @@ def _patterns(mass_step: int, halogens: bool) -> tuple[Trace, NDArray[np.bool_]]
     heavy_atoms = math.exp(mass_step / _MASS_STEPS) / DA_PER_HEAVY_ATOM
     reach = math.ceil(10 + 4 * math.sqrt(heavy_atoms))
     counts = np.arange(math.ceil(2 * heavy_atoms) + 2 * reach)
-    kinds = [(factor, (0, 0)) for factor in _CARBON_FACTORS]
-    kinds += product(_CARBON_FACTORS[::2], _HALOGENS if halogens else [])
-    rows, has_halogens = [], []
-    for factor, (chlorines, bromines) in kinds:
-        mean = factor * heavy_atoms
-        pattern = np.exp(counts * math.log(mean) - mean - special.gammaln(counts + 1))
-        for heavy in [_HEAVY_CHLORINE] * chlorines + [_HEAVY_BROMINE] * bromines:
-            pattern = np.convolve(pattern, [1 - heavy, 0, heavy])
-        padded = np.concatenate([np.zeros(reach), pattern, np.zeros(reach)])
-        for line in np.flatnonzero(pattern >= 0.6 * pattern.max()):
-            rows.append(padded[line : line + 2 * reach + 1] / pattern[line])
-            has_halogens.append(chlorines + bromines > 0)
-    return np.array(rows), np.array(has_halogens)
+    means = heavy_atoms * np.array(_CARBON_FACTORS)[:, None]
+    carbon = np.exp(counts * np.log(means) - means - special.gammaln(counts + 1))
+    patterns = [*carbon]
+    if halogens:
+        patterns += [np.convolve(*pair)[: len(counts)] for pair in product(carbon[::2], _HALOGENS)]
+    table = np.array(patterns)
+    kind, line = np.nonzero(table >= 0.6 * table.max(axis=1, keepdims=True))
+    padded = np.pad(table, ((0, 0), (reach, reach)))
+    centred = padded[kind[:, None], line[:, None] + np.arange(2 * reach + 1)]
+    return centred / table[kind, line][:, None], kind >= len(carbon)

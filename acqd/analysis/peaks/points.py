@@ -109,7 +109,25 @@ def measure_scales(points: Points, ion_intensity: float | None = None) -> Scales
     sigmas, areas = np.array(widths)[:, :2], np.array(widths)[:, 2]
     telling = areas >= min(_FEWEST_TELLING_IONS * ion_intensity, areas.max() / 3)
     sigma_scans, sigma_bins = np.quantile(sigmas[telling], 0.3, axis=0).tolist()
-    return Scales(sigma_scans, sigma_bins, ion_intensity)
+    return Scales(sigma_scans, sigma_bins, ion_intensity * _pulse_bins(points, spectrum))
+
+
+def _pulse_bins(points: Points, spectrum: Trace) -> float:
+    """The bins that one ion's pulse fills, by which a sum over bins is noisier than its terms.
+
+    Where ions are sparse, a value has more neighbours in its own scan than in the next.
+    """
+    sparse = np.flatnonzero(spectrum[points.bin] <= np.quantile(spectrum[spectrum > 0], 0.7))
+    sparse = sparse[:: len(sparse) // 20_000 + 1]
+    scan, bin_, value = points.scan[sparse], points.bin[sparse], points.value[sparse]
+    if len(sparse) < 200 or points.scans < 2:
+        return 1.0
+    excess = sum(
+        float(np.nansum(value * (points.at(scan, bin_ + lag) - points.at(scan + 1, bin_ + lag))))
+        for lag in (-2, -1, 1, 2)
+    )
+    ratio = excess / float(value @ value)
+    return 1 + min(ratio, 3.0) if ratio > 0.1 else 1.0
 
 
 def _dispersion(

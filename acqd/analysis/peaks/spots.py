@@ -24,6 +24,8 @@ _VALLEY_SIGMAS = 3.5
 _DEEP_VALLEY_SIGMAS = 1.8
 """Enough for a valley that falls below `_DEEP_VALLEY` of the lower maximum."""
 _DEEP_VALLEY = 0.35
+_LONG_SIGMAS = 3.0
+"""Of a typical line. A spot that is longer in drift time must end in deep valleys."""
 _LEAST_DIP = 0.08
 _CROWN = 0.3
 """Only what rises above this share of a spot's height places it, since detectors add a tail."""
@@ -63,12 +65,20 @@ def find_spots(points: Points, scales: Scales) -> Spots:
     crowded = _crowded(points, scales)
     smooth = Points(csc_array(across.matrix.T @ (crowded @ along.matrix) / scales.ion_intensity))
 
+    by_scan = smooth.frame.tocsr()
+
     def level(scan: float, bins: Trace) -> Trace:
-        cells = (
-            np.rint(scan / across.step).astype(np.intp),
-            np.rint(bins / along.step).astype(np.intp),
+        row = min(round(scan / across.step), smooth.scans - 1)
+        start, stop = by_scan.indptr[row : row + 2]
+        if start == stop:
+            return np.zeros(len(bins))
+        cells = np.rint(bins / along.step).astype(by_scan.indices.dtype)
+        found = start + np.minimum(
+            np.searchsorted(by_scan.indices[start:stop], cells), stop - start - 1
         )
-        return np.asarray(np.fmax(smooth.at(*cells), 0.0) / share)
+        return np.asarray(
+            np.maximum(by_scan.data[found], 0.0) * (by_scan.indices[found] == cells) / share
+        )
 
     blur = (
         math.hypot(1, _SMOOTHING) * scales.sigma_scans,
@@ -78,7 +88,8 @@ def find_spots(points: Points, scales: Scales) -> Spots:
     if not len(kept):
         return Spots(level, blur, *np.empty((7, 0)))
     scan, bin_, value = smooth.scan[kept], smooth.bin[kept], smooth.value[kept]
-    tops, spot = np.unique(_watershed(scan, bin_, value, smooth.scans), return_inverse=True)
+    summit, valley = _watershed(scan, bin_, value, smooth.scans)
+    tops, spot = np.unique(summit, return_inverse=True)
     height = value[tops]
 
     crown = np.maximum(value - _CROWN * height[spot], 0.0)
@@ -97,6 +108,11 @@ def find_spots(points: Points, scales: Scales) -> Spots:
     background = np.maximum(along_drift, np.minimum(near, 1.5 * far + 0.5))
     # The variance of a smoothed value is half its mean, so its root has a variance of an eighth.
     significance = math.sqrt(8) * (np.sqrt(height) - np.sqrt(background))
+    # A stretch of a long tail has no top of its own, only noise.
+    is_tail = (sigma_scans > _LONG_SIGMAS * scales.sigma_scans) & (
+        valley[tops] > _DEEP_VALLEY * height
+    )
+    significance[is_tail] = np.minimum(significance[is_tail], 2.0)
     # A linear decoder's ghosts and noise go down as far as they go up.
     dips = np.zeros(smooth.bins)
     negative = smooth.value < 0
@@ -173,8 +189,8 @@ def row_quantile(samples: Trace, share: float = 0.5) -> Trace:
     return np.asarray(np.fmax(middle, 0.0))
 
 
-def _watershed(scan: Indexes, bin_: Indexes, value: Trace, scans: int) -> Indexes:
-    """For each cell, the highest cell of its spot."""
+def _watershed(scan: Indexes, bin_: Indexes, value: Trace, scans: int) -> tuple[Indexes, Trace]:
+    """For each cell, the highest cell of its spot. For that one, the valley to a higher spot."""
     keys = bin_ * (scans + 1) + scan
     rank = np.empty(len(keys), np.intp)
     rank[np.argsort(value, kind="stable")] = np.arange(len(keys))
@@ -195,12 +211,14 @@ def _watershed(scan: Indexes, bin_: Indexes, value: Trace, scans: int) -> Indexe
     order = np.argsort(-valleys)
     basins = np.sort(uphill[pairs[:, order]], axis=0)
     highest = np.sort(np.unique(basins[0] * len(keys) + basins[1], return_index=True)[1])
-    return _merged(basins[:, highest], valleys[order][highest], value)[uphill]
+    roots, valley = _merged(basins[:, highest], valleys[order][highest], value)
+    return roots[uphill], valley
 
 
-def _merged(basins: Indexes, valleys: Trace, value: Trace) -> Indexes:
+def _merged(basins: Indexes, valleys: Trace, value: Trace) -> tuple[Indexes, Trace]:
     """Join maxima across the valleys that are too shallow. They come highest first."""
     parent: dict[int, int] = {}
+    highest_valley = np.zeros(len(value))
 
     def root(top: int) -> int:
         while top in parent:
@@ -212,11 +230,13 @@ def _merged(basins: Indexes, valleys: Trace, value: Trace) -> Indexes:
         low, high = sorted((root(first), root(second)), key=value.item)
         top = value.item(low)
         sigmas = _DEEP_VALLEY_SIGMAS if valley < _DEEP_VALLEY * top else _VALLEY_SIGMAS
-        if low != high and top - valley < max(
-            sigmas * math.sqrt((top + valley) / 2), _LEAST_DIP * top
-        ):
+        if low == high:
+            continue
+        if top - valley < max(sigmas * math.sqrt((top + valley) / 2), _LEAST_DIP * top):
             parent[low] = high
+        elif not highest_valley[low]:
+            highest_valley[low] = valley
     roots = np.arange(len(value))
     for top in list(parent):
         roots[top] = root(top)
-    return roots
+    return roots, highest_valley
