@@ -11,7 +11,7 @@ Trace: TypeAlias = NDArray[np.float64]
 
 _SIGMA_PER_MAD = 1.4826
 _MAX_ROUNDS = 30
-_MOST_SPLINE_PIECES = 64
+_SHORTEST_PIECE_ROWS = 50
 _SHORTEST_PIECE_SIGMAS = 14.0
 """Six peak widths. A spline with shorter pieces would follow the peaks."""
 _LEAST_QUIET_SHARE = 0.75
@@ -49,7 +49,7 @@ def adaptive_baseline(trace: Trace, peak_sigma: float) -> Trace:
     step = max(int(peak_sigma / 2), len(trace) // 20_000, 1)
     values = trace[: len(trace) // step * step].reshape(-1, step).mean(axis=1)
     rows = (np.arange(len(values)) + 0.5) * step - 0.5
-    most_pieces = min(len(trace) / (_SHORTEST_PIECE_SIGMAS * peak_sigma), _MOST_SPLINE_PIECES)
+    most_pieces = len(trace) / max(_SHORTEST_PIECE_SIGMAS * peak_sigma, _SHORTEST_PIECE_ROWS)
     shapes = [(0, 1), (1, 1)] + [(3, 2**n) for n in range(7) if 2**n <= most_pieces]
     splines = [_robust_spline(rows, values, degree, pieces) for degree, pieces in shapes]
     residuals = [values - spline(rows) for spline in splines]

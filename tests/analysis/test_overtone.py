@@ -107,7 +107,7 @@ def test_dark_counts_alone_give_no_peaks():
 def test_a_flat_baseline_leaves_shot_noise_as_the_noise():
     recording = scan([STABLE], around([1]), {"detector.tof.dark_counts_per_s": 0})
     (peak,) = find_overtone_peaks(*recording)
-    assert peak.snr == pytest.approx(peak.height**0.5)
+    assert peak.snr == pytest.approx(peak.area**0.5)
 
 
 @pytest.mark.parametrize(

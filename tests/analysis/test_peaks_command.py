@@ -33,11 +33,11 @@ def test_a_plain_trace_is_listed_in_all_three_forms(trace, acqd_cli):
     first, second = json.loads(acqd_cli("peaks", trace, "--json").stdout)
     assert (first["scan"], second["scan"]) == pytest.approx((120, 300), abs=0.01)
     assert first["resolving_power"] == pytest.approx(15, rel=0.01)
-    assert first["snr"] == pytest.approx(30, rel=0.01)
+    assert first["snr"] == pytest.approx(first["area"] ** 0.5, rel=0.01)
     assert "mz" not in first
     rows = list(csv.DictReader(io.StringIO(peaks(trace, "--csv"))))
     assert [float(row["area"]) for row in rows] == [first["area"], second["area"]]
-    assert "30.0" in peaks(trace)
+    assert f"{first['snr']:.1f}" in peaks(trace)
 
 
 def test_a_plain_trace_gets_a_mobility_from_a_given_time_axis_and_tube(trace):
@@ -68,6 +68,9 @@ def test_an_encoded_trace_is_decoded_when_its_sequence_is_given(tmp_path, acqd_c
         (["--decoder", "poison"], "poisson"),
         (["--noise-window", "20"], "as in 20:25"),
         (["--noise-window", "0:25"], "no drift-time axis"),
+        (["--direction", "left"], "up or down"),
+        (["--drift-range", "5"], "as in 10:30"),
+        (["--polarity", "plus"], "negative"),
         (["--calibrate-mz", "500=inf"], "two numbers"),
         (["--calibrate-mz", "500=501"], "no m/z axis"),
         (["--calibrate-ccs", "=200"], "MZ=CCS"),
@@ -106,6 +109,10 @@ def test_the_real_peptide_mixture(real_data, decoder):
     assert ion(648.846) == [(2, 131, False)]  # angiotensin I
     assert ion(558.311) == [(3, 114, True), (3, 120, True)]  # neurotensin's conformers
     assert ion(569.958) == [(5, 116, True), (5, 121, True)]  # melittin's
+    # These clipped. Their m/z are those of the formulas, and unclipped ions read 1 to 5 ppm low.
+    for mz in (432.8998, 523.7745, 530.7880, 558.3105, 569.9581, 712.1958):
+        assert min(abs(peak["mz"] / mz - 1) for peak in found if peak["saturated"]) < 8e-6
+    assert all(peak["snr"] > 3 and peak["mz_sd"] > 0 for peak in found)
 
 
 @pytest.mark.parametrize("decoder", ["poisson", "inverse", "validated"])
@@ -114,3 +121,10 @@ def test_a_real_tune_mix_trace_has_one_ion(real_data, name, apex, decoder):
     sequence = "0000100101100111110001101110101"
     (peak,) = listed(real_data / name, "--sequence", sequence, "--decoder", decoder)
     assert peak["scan"] == pytest.approx(apex, abs=3)
+
+
+def test_a_real_frame_with_long_tails_lists_the_ion_and_not_its_tail(real_data):
+    found = listed(real_data / "uimfpy-test.uimf")
+    strongest = [peak for peak in found if abs(peak["mz"] - 530.7) < 0.05]
+    assert [(peak["charge"], round(peak["scan"])) for peak in strongest] == [(2, 1044), (2, 1060)]
+    assert {peak.get("charge") for peak in found} == {None, 1, 2}

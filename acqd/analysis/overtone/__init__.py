@@ -99,18 +99,18 @@ class _Ion:
         return fit_kinetics(self.scan, list(seen), self.geometry, spread, reversible)
 
     def peaks(self, rates: bool) -> Iterator[Peak]:
-        level, noise = self.scan.baseline(self.resonances)
+        level = self.scan.baseline(self.resonances)
         kinetics = self.kinetics(reversible=False) if rates else None
         conformers = kinetics.conformers if kinetics and kinetics.misfit < _WORST_MISFIT else ()
         for resonance, overtone in zip(self.resonances, self.overtones, strict=True):
-            height = resonance.height - level
+            area, area_sd = resonance.area - level * resonance.points, math.sqrt(resonance.area)
             peak = replace(
                 self.identity,
                 frequency_hz=resonance.frequency_hz,
-                area=resonance.area - level * resonance.points,
-                height=height,
-                area_sd=math.sqrt(max(resonance.area, 1.0)),
-                snr=signal_to_noise(height, math.sqrt(noise**2 + max(height, 0.0))),
+                area=area,
+                area_sd=area_sd,
+                height=resonance.height - level,
+                snr=signal_to_noise(area, area_sd),
             )
             if resonance.is_resolved:
                 sharpness = resonance.resolving_power

@@ -81,15 +81,15 @@ class Scan:
         kept[::5] = True
         return type(self)(self.frequency_hz[kept], self.counts[kept])
 
-    def baseline(self, resonances: list[Resonance]) -> tuple[float, float]:
-        """The mean and standard deviation of the counts where no ions get through."""
+    def baseline(self, resonances: list[Resonance]) -> float:
+        """The mean of the counts where no ions get through."""
         quiet = np.ones(len(self.counts), np.bool_)
         for peak in resonances:
             quiet &= np.abs(self.frequency_hz - peak.frequency_hz) > 1.5 * peak.fwhm_hz
         if not quiet.any():
-            return 0.0, 0.0
+            return 0.0
         counts = self.counts[quiet & (self.counts <= _highest_background(self.counts[quiet]))]
-        return float(counts.mean()), float(counts.std())
+        return float(counts.mean())
 
 
 def _highest_background(counts: Trace) -> float:

@@ -20,7 +20,6 @@ from acqd.analysis.peaks.peak import (
     Peak,
     PeakList,
     check_threshold,
-    signal_to_noise,
 )
 from acqd.analysis.peaks.profile import ProfilePeak
 from acqd.analysis.peaks.trace import Direction, search_trace
@@ -122,12 +121,10 @@ class _Search:
             end = f"{self._axes.drift_ms(rows):.3g} ms" if self._axes.scan_us else f"row {rows}"
             self.notes.append(f"skipped the gate transient, up to {end}")
         least = threshold * max((peak.area for peak in found.peaks), default=0.0)
-        noise = found.noise
         return [
             self._peak(
                 peak,
-                self._window_noise(values)
-                or math.sqrt(noise.sigma**2 + noise.ion_intensity * peak.height),
+                self._window_snr(peak, values) or found.snr(peak),
                 saturated=bool(marked[peak.rows(2.0, len(marked))].any()),
             )
             for peak in found.peaks
@@ -151,25 +148,25 @@ class _Search:
             ions = [ion for ion in ions if ion.peak.area >= threshold * ions[0].peak.area]
         peaks = []
         for ion in ions:
-            noise = self._window and self._window_noise(frame[:, ion.bins].sum(axis=1))
+            snr = self._window and self._window_snr(ion.peak, frame[:, ion.bins].sum(axis=1))
             starts, stops = ion.line_bins
             lost = any(((starts <= last) & (first < stops)).any() for first, last in saturated_bins)
-            peak = self._peak(ion.peak, noise or ion.noise, ion.saturated or lost, ion.bin)
+            peak = self._peak(ion.peak, snr or ion.snr, ion.saturated or lost, ion.bin)
             mz, mz_sd = ion.mz(axes)
             peaks.append(replace(peak, bin=ion.bin, mz=mz, mz_sd=mz_sd, charge=ion.charge))
         return peaks
 
-    def _window_noise(self, profile: Trace) -> float:
-        """The standard deviation in the noise window, or 0 if there is none to be had."""
+    def _window_snr(self, peak: ProfilePeak, profile: Trace) -> float | None:
+        """Height over the standard deviation in the noise window, if there is one to be had."""
         if self._window is None:
-            return 0.0
+            return None
         noise = float(profile[self._window].std())
-        if noise <= 1e-9 * np.abs(profile).max():
-            self.notes.append("where the noise window is flat, the SNR uses the noise at the apex")
-            return 0.0
-        return noise
+        if noise > 1e-9 * peak.height:
+            return peak.height / noise
+        self.notes.append("where the noise window holds no noise, the SNR is the usual one")
+        return None
 
-    def _peak(self, peak: ProfilePeak, noise: float, saturated: bool, bin_: float = 0.0) -> Peak:
+    def _peak(self, peak: ProfilePeak, snr: float, saturated: bool, bin_: float = 0.0) -> Peak:
         first_scan, last_scan, first_bin, last_bin, mirror_scan = self._ambiguities.T
         scans = self._intensities.shape[0]
         inside = (peak.centre - first_scan + 0.5) % scans <= (last_scan - first_scan) % scans + 1
@@ -178,7 +175,7 @@ class _Search:
             area=peak.area,
             area_sd=peak.area_sd,
             height=peak.height,
-            snr=signal_to_noise(peak.height, noise),
+            snr=snr,
             resolving_power=max(peak.centre, 0.0) / peak.fwhm,
             saturated=saturated,
             mirror_scan=float(mirrors[0]) if len(mirrors) else None,

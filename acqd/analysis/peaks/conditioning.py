@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage, optimize, signal
 
 from acqd.analysis.baseline import Trace, robust_sigma
-from acqd.analysis.mobility import FWHM_PER_SIGMA
 from acqd.analysis.peaks.detection import gaussian_kernel, smoothed
 
 _TRANSIENT_SHARE = 0.05
@@ -20,7 +19,7 @@ _NARROWEST_SIGMA = 0.5
 def transient_end(trace: Trace, gate_row: float) -> int:
     """The first row after the pickup from the switching gate, or 0 if there is none.
 
-    Pickup is told from an ion by coming too soon for its width, and by swinging both ways.
+    Pickup comes too soon for its width to be an ion. The gate's closing makes the opposite swing.
     """
     deviation = trace - np.median(trace)
     size = np.abs(deviation)
@@ -33,26 +32,18 @@ def transient_end(trace: Trace, gate_row: float) -> int:
     tops, found = signal.find_peaks(np.pad(size, 1), prominence=_CLEAR_SIGMAS * noise, width=0)
     swings: list[tuple[int, float]] = []
     for top, fwhm in zip((tops - 1).tolist(), found["widths"].tolist(), strict=True):
-        too_soon = top <= zone and top - gate_row < _LEAST_ION_RESOLVING_POWER * fwhm + 2
-        if too_soon and size[top] < 2 * np.median(size[top : top + 2 * zone]):
-            continue  # no spike, only a baseline that starts away from its median
-        if too_soon or (swings and _answers(deviation, swings, top, fwhm, zone)):
-            swings.append((top, fwhm))
-        elif top > zone:
+        if top > zone:
             break
+        too_soon = top - gate_row < _LEAST_ION_RESOLVING_POWER * fwhm + 2
+        # A baseline that merely starts away from its median is no spike.
+        is_spike = size[top] > 2 * np.median(size[top : top + 2 * zone])
+        closes = swings and -3 < deviation[top] / deviation[swings[0][0]] < -1 / 3
+        if is_spike and (too_soon or (closes and fwhm < 2 * swings[0][1] + 1)):
+            swings.append((top, fwhm))
     if not swings or (len(swings) == 1 and _wraps(deviation, swings[0][0])):
         return 0
-    return _settled(deviation, swings[-1][0], noise)
-
-
-def _answers(
-    deviation: Trace, swings: list[tuple[int, float]], top: int, fwhm: float, zone: int
-) -> bool:
-    """Whether a swing is ringing from the last one, or the gate's closing edge."""
-    (first, first_fwhm), (last, last_fwhm) = swings[0], swings[-1]
-    rings = -1.5 < deviation[top] / deviation[last] < 0 and top - last < 3 * min(fwhm, last_fwhm)
-    closes = top <= zone and -3 < deviation[top] / deviation[first] < -1 / 3
-    return bool(rings or (closes and fwhm < 2 * first_fwhm + 1))
+    window = math.ceil(4 * min(fwhm for _, fwhm in swings)) + 2
+    return _settled(trace, swings[-1][0], min(max(window, len(trace) // 100), zone))
 
 
 def _wraps(deviation: Trace, top: int) -> bool:
@@ -60,14 +51,16 @@ def _wraps(deviation: Trace, top: int) -> bool:
     return bool(deviation[-1] / deviation[top] > 0.25 and is_cyclic(deviation))
 
 
-def _settled(deviation: Trace, top: int, noise: float) -> int:
-    """The row at which the decay from `top` meets the baseline, or something else begins."""
-    decay = np.sign(deviation[top]) * deviation[top:]
-    lowest = np.minimum.accumulate(decay)
-    over = (decay <= noise) | (decay - lowest > _CLEAR_SIGMAS * noise)
-    length = int(decay[: over.argmax() + 1].argmin()) if over.any() else len(decay)
+def _settled(trace: Trace, top: int, window: int) -> int:
+    """The row at which the ringing and decay after `top` have died away, or an ion begins."""
+    step = window // 16 + 1
+    ahead = np.lib.stride_tricks.sliding_window_view(trace, window)
+    swing = np.ptp(ahead[::step], axis=1)
+    usual, swing = np.median(swing), swing[top // step :]
+    over = (swing <= 1.3 * usual) | (swing > 1.5 * np.minimum.accumulate(swing) + usual)
+    length = int(swing[: over.argmax() + 1].argmin()) * step
     # What still decays after that is slow enough for the baseline to follow.
-    return top + min(length, int(2 * _TRANSIENT_SHARE * len(deviation)))
+    return top + 1 + min(length, int(2 * _TRANSIENT_SHARE * len(trace)))
 
 
 def is_cyclic(trace: Trace) -> bool:
@@ -91,24 +84,34 @@ def points_down(trace: Trace) -> bool:
 
 def peak_sigma(trace: Trace) -> float:
     """The width in rows of the peak that stands out most, whatever the baseline does."""
-    candidates = [(bend.max(), sigma, int(bend.argmax())) for sigma, bend in _bends(trace)]
-    if not candidates:
-        return 1.0
-    _, scale, row = max(candidates)
-    smoothing = scale / 4
-    while True:
-        level = smoothed(trace, gaussian_kernel(smoothing))
-        tops, found = signal.find_peaks(np.pad(level, 1, "minimum"), prominence=0, width=0)
-        near = np.abs(tops - 1 - row) <= 2 * scale + 4 * smoothing
-        if not near.any():
-            return scale
-        best = np.flatnonzero(near)[found["prominences"][near].argmax()]
-        # The shorter side, since the other may run on into a tail or a neighbour.
-        half = min(tops[best] - found["left_ips"][best], found["right_ips"][best] - tops[best])
-        sigma = float(2 * half / FWHM_PER_SIGMA)
-        if sigma < 12 * smoothing or smoothing > len(trace) / 50:
-            return max(min(sigma, 12 * smoothing), _NARROWEST_SIGMA)
-        smoothing *= 2
+    scale, bend = max(_bends(trace), key=lambda pair: pair[1].max(), default=(1.0, trace * 0))
+    top = int(bend.argmax())
+    if bend[top] < _CLEAR_SIGMAS and (broad := _lone_peak_sigma(trace)):
+        return broad
+    # The curvature of a smoothed Gaussian changes sign one sigma from its middle.
+    reach = sum(int((side <= 0).argmax()) - 0.5 for side in (bend[top:], bend[top::-1])) / 2
+    return math.sqrt(max(reach**2 - scale**2, scale**2 / 9, _NARROWEST_SIGMA**2))
+
+
+def _lone_peak_sigma(trace: Trace) -> float | None:
+    """The width of a Gaussian on a constant, if that is all that the trace holds.
+
+    A hump too broad to stand out by its curvature is otherwise taken for wander.
+    """
+    rows, values = np.linspace(0, 1, len(trace)), (trace - trace.min()) / np.ptp(trace)
+
+    def misses(parameters: Trace) -> Trace:
+        level, height, centre, sigma = parameters
+        return np.asarray(level + height * np.exp(-0.5 * ((rows - centre) / sigma) ** 2) - values)
+
+    top = rows[ndimage.uniform_filter1d(values, len(trace) // 10 + 1).argmax()]
+    fit = optimize.least_squares(
+        misses, [0.1, 0.5, top, 0.1], bounds=([-1, 0, 0, 0.02], [1, 2, 1, 1]), max_nfev=30
+    )
+    _, height, centre, sigma = fit.x.tolist()
+    noise = robust_sigma(values - smoothed(values, gaussian_kernel(len(trace) / 50)))
+    is_whole = 2 * sigma < centre < 1 - 2 * sigma and height > noise
+    return sigma * len(trace) if is_whole and fit.fun.std() < 1.2 * noise + 0.02 * height else None
 
 
 def correlation_sigma(values: Trace) -> float:
@@ -140,5 +143,9 @@ def _bends(trace: Trace) -> Iterator[tuple[float, Trace]]:
         bend = smoothed(trace, kernel)
         typical = robust_sigma(bend)
         white_noise = white_noise or typical
+        # A slope or a decay at either end would look like the flank of a peak.
+        for side in (bend, bend[::-1]):
+            edge = round(2 * sigma)
+            side[: edge + int((side[edge:] * side[edge] <= 0).argmax())] = 0.0
         yield sigma, bend / max(typical, white_noise, 1e-4 * math.sqrt(sigma) * np.ptp(trace))
         sigma *= 2

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from acqd.analysis.baseline import Trace, robust_sigma
@@ -73,19 +74,29 @@ def find_apexes(
     for level in levels:
         if level.smoothing <= max(sigma, 0.3):
             apexes += level.shoulders(apexes, least_height, sigma)
-    return sorted(sorted(apexes, key=lambda apex: -apex.height)[:_MOST_PEAKS])
+    apexes = sorted(sorted(apexes, key=lambda apex: -apex.height)[:_MOST_PEAKS])
+    # Where two peaks overlap, only their tips show, and those look too narrow.
+    gaps = np.diff([-math.inf, *(apex.row for apex in apexes), math.inf])
+    gaps = np.minimum(gaps[:-1], gaps[1:])
+    least = np.where(gaps < 4 * sigma, np.minimum(gaps / 3, sigma / 2), 0.0).tolist()
+    return [a._replace(sigma=max(a.sigma, low)) for a, low in zip(apexes, least, strict=True)]
 
 
-def _ghost_height(values: Trace) -> float:
+def _dips(values: Trace) -> tuple[NDArray[np.intp], Trace]:
+    """Where each stretch below the baseline starts, and its depth."""
+    starts = np.flatnonzero(np.diff(values < 0, prepend=False) & (values < 0))
+    return starts, -np.minimum.reduceat(values, starts)
+
+
+def _ghost_height(depths: Trace, lone_dips: int) -> float:
     """Ripple and a linear decoder's ghosts go down as far as they go up, so the dips bound them.
 
-    Up to three lone dips say nothing of the kind: interference makes those.
+    A few lone dips say nothing of the kind: interference makes those.
     """
-    starts = np.flatnonzero(np.diff(values < 0, prepend=False) & (values < 0))
-    if len(starts) < 4:
+    if len(depths) <= lone_dips:
         return 0.0
-    deepest = -np.sort(np.minimum.reduceat(values, starts))
-    return float(min(1.5 * deepest[0], 3 * deepest[3]))
+    deepest = np.sort(depths)[::-1]
+    return float(min(1.6 * deepest[0], 3 * deepest[lone_dips]))
 
 
 class _Level:
@@ -111,7 +122,8 @@ class _Level:
             1e-9 * self._values.max(),
         )
         self.white_noise = self._floor / gain
-        self._least_height = max(_DETECTION_SIGMAS * self._floor, _ghost_height(self._values))
+        self._dip_rows, self._depths = _dips(self._values)
+        self._least_height = max(_DETECTION_SIGMAS * self._floor, _ghost_height(self._depths, 3))
         self._shot_variance = ion_intensity * np.maximum(self._values, 0.0)
         self._noise = np.sqrt(self._floor**2 + self._shot_variance * gain**2)
 
@@ -140,11 +152,16 @@ class _Level:
                 found["prominences"][i] >= min(needed, 0.9 * values[row])
                 and area >= _FEWEST_IONS * self._ion_intensity
                 and values[row] >= least_sigmas * self._noise[row]
+                and values[row] >= self._ripple_near(row, max(width, sigma))
                 and not any(left - 1 < apex.row < right + 1 for apex in known)
             ):
                 own = math.sqrt(max(width**2 - self.smoothing**2, width**2 / 4, 0.25))
                 apexes.append(Apex(row, max(own, min(sigma, width) / 2), float(values[row])))
         return apexes
+
+    def _ripple_near(self, row: int, sigma: float) -> float:
+        """Ripple may be far stronger in one part of the trace, as it is soon after the gate."""
+        return _ghost_height(self._depths[np.abs(self._dip_rows - row) < 20 * sigma], 1)
 
     def shoulders(self, known: list[Apex], least_height: float, sigma: float) -> list[Apex]:
         """The clear downward bends that an upward bend parts from the peaks on either side."""

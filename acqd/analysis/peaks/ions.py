@@ -12,7 +12,7 @@ from acqd.analysis.baseline import Trace
 from acqd.analysis.mobility import FWHM_PER_SIGMA
 from acqd.analysis.peaks.detection import find_apexes
 from acqd.analysis.peaks.isotopes import Envelope, gather_envelopes
-from acqd.analysis.peaks.mixture import Lines, Mixture
+from acqd.analysis.peaks.mixture import REACH_SCANS, Lines, Mixture
 from acqd.analysis.peaks.points import Indexes, Points, Scales, measure_scales, ranges, span
 from acqd.analysis.peaks.profile import Noise, fit_profile
 from acqd.analysis.peaks.readout import Ion, Readout
@@ -52,12 +52,11 @@ def find_ions(
     if not envelopes:
         return []
 
-    mixture = Mixture(
-        points, _first_lines(points, envelopes, spots, scales), scales.ion_intensity, rounds=2
-    )
+    lines = _with_background(points, _first_lines(envelopes, spots, scales))
+    mixture = Mixture(points, lines, scales.ion_intensity, rounds=2)
     lines, envelopes = _split_shoulders(mixture, envelopes, scales, threshold)
     lines, envelopes = _without_duplicates(lines, envelopes)
-    mixture = Mixture(points, lines, scales.ion_intensity, rounds=4)
+    mixture = Mixture(points, _with_background(points, lines), scales.ion_intensity, rounds=4)
     reader = Readout(points, mixture, axes, scales, clipped, cut)
     return [
         replace(ion, peak=ion.peak.shifted(cut, points.scans))
@@ -77,11 +76,9 @@ def _cut_at_a_quiet_scan(frame: "csc_array[Any]") -> tuple[Points, int]:
     return Points(frame), cut
 
 
-def _first_lines(points: Points, envelopes: list[Envelope], spots: Spots, scales: Scales) -> Lines:
+def _first_lines(envelopes: list[Envelope], spots: Spots, scales: Scales) -> Lines:
     ion = np.repeat(np.arange(len(envelopes)), [len(envelope.bins) for envelope in envelopes])
-    seeds = np.array([envelope.seed for envelope in envelopes])
-    ends = np.array([envelope.bins[[0, -1]] for envelope in envelopes])
-    seed = seeds[ion]
+    seed = np.array([envelope.seed for envelope in envelopes])[ion]
     return Lines(
         ion,
         spots.scan[seed],
@@ -89,22 +86,24 @@ def _first_lines(points: Points, envelopes: list[Envelope], spots: Spots, scales
         np.concatenate([envelope.bins for envelope in envelopes]),
         spots.sigma_bins[seed],
         np.concatenate([envelope.ions for envelope in envelopes]) * scales.ion_intensity,
-        _background(points, spots, seeds, ends)[ion],
+        np.zeros(len(ion)),
     )
 
 
-def _background(points: Points, spots: Spots, seeds: Indexes, ends: Trace) -> Trace:
-    """The intensity in one cell beside each envelope, which lies between the bins of `ends`."""
-    sigma = np.repeat(spots.sigma_bins[seeds], len(_BACKGROUND_WINDOWS))
-    centres = ends[:, (_BACKGROUND_WINDOWS > 0).astype(np.intp)].ravel()
-    bins = span(centres + sigma * np.tile(_BACKGROUND_WINDOWS, len(seeds)), 4 * sigma, points.bins)
-    scans = span(spots.scan[seeds], 4 * spots.sigma_scans[seeds], points.scans)
-    scans = np.repeat(scans, len(_BACKGROUND_WINDOWS), axis=1)
+def _with_background(points: Points, lines: Lines) -> Lines:
+    """Measured at each ion's drift time, in windows either side of its envelope."""
+    extents, count = _extents(lines), len(_BACKGROUND_WINDOWS)
+    first, last = np.repeat(extents[:-1], count), np.repeat(extents[1:] - 1, count)
+    offsets = np.tile(_BACKGROUND_WINDOWS, len(extents) - 1)
+    sigma = np.maximum(lines.sigma_bins[first], 1.0)
+    centres = lines.bin[np.where(offsets < 0, first, last)] + sigma * offsets
+    bins = span(centres, 4 * sigma, points.bins)
+    scans = span(lines.scan[first], REACH_SCANS * lines.sigma_scans[first], points.scans)
     window, point = points.within(scans, bins)
     cells = (np.diff(scans, axis=0) * np.diff(bins, axis=0))[0]
     density = np.bincount(window, points.value[point], len(cells)) / np.where(cells, cells, np.nan)
     # Below the median, since some windows hold other ions.
-    return row_quantile(density.reshape(len(seeds), -1), 0.45)
+    return replace(lines, background=row_quantile(density.reshape(-1, count), 0.45)[lines.ion])
 
 
 def _extents(lines: Lines) -> Indexes:

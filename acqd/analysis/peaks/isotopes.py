@@ -180,6 +180,8 @@ class _Seed:
         is_sure = (
             chance < _CHANCE_FOR_A_CHARGE
             and best.seen[is_clear].any()
+            and not self._has_lines_between(best, *row[:2])
+            and not self._is_blended(best)
             and np.count_nonzero(best.seen) >= (1 if best.charge in _COMMON_CHARGES else 2)
             and all(
                 # A divisor of the charge explains some of the same lines, and is no rival.
@@ -288,6 +290,25 @@ class _Seed:
             room >= expected[best] / 2,
             allowed,
         )
+
+    def _has_lines_between(self, match: _Match, row_bins: Trace, level: Trace) -> bool:
+        """Whether the frame is too full beside the seed: a multiple of the charge would do that."""
+        reach = len(match.bins) // 2
+        if self._may_be_hidden or ISOTOPE_STEP_DA / match.charge < 7 * self._sigma_mz:
+            return False
+        side = reach + (1 if match.seen[reach + 1] >= match.seen[reach - 1] else -1)
+        between = np.interp((match.bins[reach] + match.bins[side]) / 2, row_bins, level)
+        heavy_atoms = 2 * self._mz * match.charge / DA_PER_HEAVY_ATOM
+        return bool(between > 0.4 * min(heavy_atoms, 1.0) * self._ions + 2)
+
+    def _is_blended(self, match: _Match) -> bool:
+        """Whether a main line is so wide that it may be two lines of a higher charge."""
+        spots, reach = self._spots, len(match.bins) // 2
+        main = np.append(
+            match.spots[(match.spots >= 0) & (match.seen > self._ions / 2)], self._seed
+        )
+        step = match.bins[reach + 1] - match.bins[reach]
+        return bool(spots.sigma_bins[main].max() > max(2 * spots.blur[1], step / 5))
 
     def _chance(self, match: _Match) -> float:
         """Roughly the probability that unrelated spots would fit some charge as well."""

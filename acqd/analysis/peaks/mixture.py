@@ -14,7 +14,7 @@ import numpy as np
 from acqd.analysis.baseline import Trace
 from acqd.analysis.peaks.points import Indexes, Points, span, sums
 
-_REACH_SCANS, _REACH_BINS = 4.0, 3.5
+REACH_SCANS, _REACH_BINS = 4.0, 3.5
 """Of a line's box, in sigmas."""
 _NARROWEST_SIGMA = 0.3
 _NARROWEST_WINDOW = 1.0
@@ -48,7 +48,7 @@ class Mixture:
 
     def __init__(self, points: Points, lines: Lines, ion_intensity: float, rounds: int) -> None:
         self.lines, self._ion_intensity, self._has_drift = lines, ion_intensity, points.scans > 1
-        self.scans = span(lines.scan, _REACH_SCANS * lines.sigma_scans, points.scans)
+        self.scans = span(lines.scan, REACH_SCANS * lines.sigma_scans, points.scans)
         self.bins = span(lines.bin, _REACH_BINS * lines.sigma_bins, points.bins)
         self.point_line, point = points.within(self.scans, self.bins)
         self.point_scan, self.point_bin = points.scan[point], points.bin[point]

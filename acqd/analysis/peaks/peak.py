@@ -47,7 +47,7 @@ class Peak:
     resolving_power: float | None
     """Position over FWHM."""
     snr: float | None
-    """Height over the noise at the apex: the baseline's, and the peak's own shot noise."""
+    """Of ions, the area over its standard deviation. Of a voltage, the height over the noise."""
     k0: float | None = None
     """Reduced mobility, in cm²/Vs."""
     ccs: float | None = None
@@ -106,9 +106,9 @@ class PeakList(list[Peak]):
         self.warnings = list(warnings)
 
 
-def signal_to_noise(height: float, noise: float) -> float:
+def signal_to_noise(signal: float, noise: float) -> float:
     """Data with no noise at all still have that of single-precision rounding."""
-    return height / math.hypot(noise, 1e-7 * height) if height else 0.0
+    return signal / math.hypot(noise, 1e-7 * signal) if signal else 0.0
 
 
 def check_threshold(threshold: float) -> None:

@@ -107,7 +107,9 @@ def measure_scales(points: Points, ion_intensity: float | None = None) -> Scales
             dispersions.append(_dispersion(points, own, (apex, top), (sigma_scans, sigma_bins)))
     ion_intensity = ion_intensity or _ion_intensity(points, np.array(dispersions))
     sigmas, areas = np.array(widths)[:, :2], np.array(widths)[:, 2]
-    telling = areas >= min(_FEWEST_TELLING_IONS * ion_intensity, areas.max() / 3)
+    telling = areas >= min(
+        _FEWEST_TELLING_IONS * ion_intensity, areas.max() - abs(areas.max()) / 1.5
+    )
     sigma_scans, sigma_bins = np.quantile(sigmas[telling], 0.3, axis=0).tolist()
     return Scales(sigma_scans, sigma_bins, ion_intensity * _pulse_bins(points, spectrum))
 
@@ -122,12 +124,12 @@ def _pulse_bins(points: Points, spectrum: Trace) -> float:
     scan, bin_, value = points.scan[sparse], points.bin[sparse], points.value[sparse]
     if len(sparse) < 200 or points.scans < 2:
         return 1.0
-    excess = sum(
-        float(np.nansum(value * (points.at(scan, bin_ + lag) - points.at(scan + 1, bin_ + lag))))
-        for lag in (-2, -1, 1, 2)
+    beside, diagonal = (
+        sum(float(np.nansum(value * points.at(scan + down, bin_ + lag))) for lag in (-2, -1, 1, 2))
+        for down in (0, 1)
     )
-    ratio = excess / float(value @ value)
-    return 1 + min(ratio, 3.0) if ratio > 0.1 else 1.0
+    ratio = (beside - diagonal) / float(value @ value)
+    return 1 + min(ratio, 3.0) if ratio > 0.1 and beside > 1.3 * diagonal else 1.0
 
 
 def _dispersion(
@@ -155,7 +157,7 @@ def _dispersion(
 
 def _ion_intensity(points: Points, dispersions: Trace) -> float:
     """From the lines' dispersions, strongest line first."""
-    dispersions = dispersions[dispersions[:, 1] > 0]
+    dispersions = dispersions[(dispersions[:, 1] > 0) & (dispersions[:, 2] > 0)]
     positive = points.value[points.value > 0]
     whole = bool(np.array_equal(points.value, np.rint(points.value)))
     if not len(dispersions):

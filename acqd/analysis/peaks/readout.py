@@ -36,8 +36,8 @@ class Ion:
     charge: int | None
     line_bins: Indexes
     """The starts and stops of its lines."""
-    noise: float
-    """The standard deviation of its drift profile at the apex."""
+    snr: float
+    """The recorded area over its standard deviation."""
     saturated: bool
 
     @property
@@ -86,16 +86,15 @@ class Readout:
         # Saturation and neighbours both widen a line, and shift it by about as much.
         widths, slack = lines.sigma_bins[own], 2 * np.sqrt(2 * variances)
         variances = variances + np.maximum(widths - slack - np.min(widths + slack), 0.0) ** 2
-        limit = self._clip_limit(own, peak)
+        snr, limit = peak.area / peak.area_sd, self._clip_limit(own, peak)
         if limit is not None:
             peak, bins, variances = self._restored(own, limit, peak) or (peak, bins, variances)
-        noise = math.sqrt(mixture.row_variance[own].sum() + self._ion_intensity * abs(peak.height))
         return Ion(
             peak,
             *self._lightest(bins, variances, envelope),
             envelope.spacing if envelope.is_charge_sure and stop - first > 1 else None,
             mixture.bins[:, own],
-            noise,
+            snr,
             limit is not None,
         )
 

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from acqd.analysis.baseline import Trace
-from acqd.analysis.peaks.points import Indexes, Points, Scales
+from acqd.analysis.peaks.points import Indexes, Points, Scales, sums
 
 _SMOOTHING = 0.65
 """Of a line's sigma."""
@@ -25,12 +25,14 @@ _DEEP_VALLEY_SIGMAS = 1.8
 """Enough for a valley that falls below `_DEEP_VALLEY` of the lower maximum."""
 _DEEP_VALLEY = 0.35
 _LONG_SIGMAS = 3.0
-"""Of a typical line. A spot that is longer in drift time must end in deep valleys."""
+"""Of a typical line. A spot that is longer than this must end in deep valleys."""
+_USUAL_CELLS = 100
 _LEAST_DIP = 0.08
 _CROWN = 0.3
 """Only what rises above this share of a spot's height places it, since detectors add a tail."""
 _CROWN_VARIANCE = 0.358
 """That part of a two-dimensional Gaussian has this share of its variance."""
+_FEWEST_BLOCKS = 1000
 _GHOST_PER_DIP = 1.5
 _BACKGROUND_OFFSETS = np.r_[-48:0:4, 4:49:4]
 """Where the background is sampled, in sigmas from a spot."""
@@ -62,7 +64,7 @@ def find_spots(points: Points, scales: Scales) -> Spots:
         _Smoothing(points.bins, scales.sigma_bins),
     )
     share = across.share * along.share
-    crowded = _crowded(points, scales)
+    crowded, strays = _crowded(points, scales)
     smooth = Points(csc_array(across.matrix.T @ (crowded @ along.matrix) / scales.ion_intensity))
 
     by_scan = smooth.frame.tocsr()
@@ -106,12 +108,14 @@ def find_spots(points: Points, scales: Scales) -> Spots:
     # A large ion's own isotopes fill the near samples, but not the far ones.
     near, far = (row_quantile(smooth.at(rows, columns + times * steps[1])) for times in (1, 5))
     background = np.maximum(along_drift, np.minimum(near, 1.5 * far + 0.5))
+    background = np.maximum(background, strays * across.weight * along.weight)
     # The variance of a smoothed value is half its mean, so its root has a variance of an eighth.
     significance = math.sqrt(8) * (np.sqrt(height) - np.sqrt(background))
-    # A stretch of a long tail has no top of its own, only noise.
-    is_tail = (sigma_scans > _LONG_SIGMAS * scales.sigma_scans) & (
-        valley[tops] > _DEEP_VALLEY * height
+    # A stretch of a long tail or a band has no top of its own, only noise.
+    is_long = (
+        np.maximum(sigma_scans / scales.sigma_scans, sigma_bins / scales.sigma_bins) > _LONG_SIGMAS
     )
+    is_tail = is_long & (valley[tops] > _DEEP_VALLEY * height)
     significance[is_tail] = np.minimum(significance[is_tail], 2.0)
     # A linear decoder's ghosts and noise go down as far as they go up.
     dips = np.zeros(smooth.bins)
@@ -139,6 +143,7 @@ class _Smoothing:
         reach = round(2.5 * self._sigma) if length > 1 else 0
         offsets = np.arange(-reach, reach + 1)
         kernel = np.exp(-0.5 * (offsets / self._sigma) ** 2)
+        self.weight = float(kernel.sum())
         line = np.exp(-0.5 * (offsets / sigma) ** 2)
         self.share = float(kernel @ line) / (math.sqrt(math.tau) * sigma) if length > 1 else 1.0
         """The smoothed height of a typical line of unit area."""
@@ -165,19 +170,28 @@ class _Smoothing:
         return centre * self.step, np.sqrt(variance)
 
 
-def _crowded(points: Points, scales: Scales) -> "csc_array[Any]":
-    """The frame without its lone points, which are most of the work and can make no spot."""
+def _crowded(points: Points, scales: Scales) -> tuple["csc_array[Any]", float]:
+    """The frame without its stray ions, and their number in one cell.
+
+    They are most of the work, and can make no spot.
+    """
     sizes = math.ceil(3 * scales.sigma_scans), math.ceil(3 * scales.sigma_bins)
-    keep = np.zeros(len(points.value), np.bool_)
+    cells = min(2 * sizes[0], points.scans) * min(2 * sizes[1], points.bins)
+    blocks = points.scans * points.bins / cells
+    keep, strays = np.zeros(len(points.value), np.bool_), 0.0
     # Blocks on two staggered grids, so that a line is not missed for lying on a boundary.
     for shift in (0, 1):
         rows = (points.scan + shift * sizes[0]) // (2 * sizes[0])
         columns = (points.bin + shift * sizes[1]) // (2 * sizes[1])
         _, block = np.unique(columns * (points.scans + 1) + rows, return_inverse=True)
-        keep |= np.bincount(block, np.abs(points.value))[block] >= 2.5 * scales.ion_intensity
-    return csc_array(
-        (points.value[keep], (points.scan[keep], points.bin[keep])), points.frame.shape
-    )
+        ions = sums(block, np.abs(points.value)) / scales.ion_intensity
+        # In few blocks, or with negative values, what fills them may be the signal itself.
+        if blocks > _FEWEST_BLOCKS and points.value.min() >= 0:
+            for _ in range(8):
+                strays = float(np.minimum(ions, strays + 2 * math.sqrt(strays) + 1).sum() / blocks)
+        keep |= ions[block] >= 2.5 + strays + 2.5 * math.sqrt(strays)
+    kept = points.value[keep], (points.scan[keep], points.bin[keep])
+    return csc_array(kept, points.frame.shape), strays / cells
 
 
 def row_quantile(samples: Trace, share: float = 0.5) -> Trace:
@@ -211,11 +225,11 @@ def _watershed(scan: Indexes, bin_: Indexes, value: Trace, scans: int) -> tuple[
     order = np.argsort(-valleys)
     basins = np.sort(uphill[pairs[:, order]], axis=0)
     highest = np.sort(np.unique(basins[0] * len(keys) + basins[1], return_index=True)[1])
-    roots, valley = _merged(basins[:, highest], valleys[order][highest], value)
+    roots, valley = _merged(basins[:, highest], valleys[order][highest], value, np.bincount(uphill))
     return roots[uphill], valley
 
 
-def _merged(basins: Indexes, valleys: Trace, value: Trace) -> tuple[Indexes, Trace]:
+def _merged(basins: Indexes, valleys: Trace, value: Trace, cells: Indexes) -> tuple[Indexes, Trace]:
     """Join maxima across the valleys that are too shallow. They come highest first."""
     parent: dict[int, int] = {}
     highest_valley = np.zeros(len(value))
@@ -229,11 +243,15 @@ def _merged(basins: Indexes, valleys: Trace, value: Trace) -> tuple[Indexes, Tra
     for first, second, valley in zip(*basins.tolist(), valleys.tolist(), strict=True):
         low, high = sorted((root(first), root(second)), key=value.item)
         top = value.item(low)
-        sigmas = _DEEP_VALLEY_SIGMAS if valley < _DEEP_VALLEY * top else _VALLEY_SIGMAS
+        shallowness = min(max(valley / top / _DEEP_VALLEY - 1, 0.0), 1.0)
+        sigmas = _DEEP_VALLEY_SIGMAS + shallowness * (_VALLEY_SIGMAS - _DEEP_VALLEY_SIGMAS)
         if low == high:
             continue
+        # The larger a spot, the more chances noise had to give it a top.
+        sigmas *= math.sqrt(1 + math.log(max(cells.item(low) / _USUAL_CELLS, 1.0)) / 2)
         if top - valley < max(sigmas * math.sqrt((top + valley) / 2), _LEAST_DIP * top):
             parent[low] = high
+            cells[high] += cells[low]
         elif not highest_valley[low]:
             highest_valley[low] = valley
     roots = np.arange(len(value))

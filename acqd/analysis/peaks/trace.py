@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 from acqd.analysis.baseline import Trace, adaptive_baseline, counted_background, robust_sigma
 from acqd.analysis.peaks import conditioning
 from acqd.analysis.peaks.detection import Apex, find_apexes, gaussian_kernel, smoothed
+from acqd.analysis.peaks.peak import signal_to_noise
 from acqd.analysis.peaks.profile import Noise, ProfilePeak, fit_profile
 from acqd.header import Axes
 
@@ -38,6 +39,14 @@ class TraceSearch:
     direction: Direction = "up"
     transient_rows: int = 0
     """The rows at the start that were skipped as pickup from the gate."""
+    is_counted: bool = False
+
+    def snr(self, peak: ProfilePeak) -> float:
+        """For ions, area over its standard deviation. For a voltage, height over the noise."""
+        if self.is_counted:
+            return signal_to_noise(peak.area, peak.area_sd)
+        noise = math.sqrt(self.noise.sigma**2 + self.noise.ion_intensity * peak.height)
+        return signal_to_noise(peak.height, noise)
 
 
 def search_trace(
@@ -60,20 +69,20 @@ def search_trace(
     values = measured[first:]
     if len(values) < _FEWEST_ROWS or not np.ptp(values):
         return TraceSearch(direction=direction or "up", transient_rows=first)
+    cut = _quietest_row(values) if not first and conditioning.is_cyclic(values) else 0
+    values = np.roll(values, -cut)
     direction = direction or ("down" if not counted and conditioning.points_down(values) else "up")
     if direction == "down":
         values = -values
-
-    cut = _quietest_row(values) if not first and conditioning.is_cyclic(values) else 0
     if clipped is not None:
         clipped = np.roll(clipped[first:], -cut)
-    peaks, noise = _search(np.roll(values, -cut), counted, ion_intensity, clipped)
+    peaks, noise = _search(values, counted, ion_intensity, clipped)
     peaks = [peak.shifted(cut, len(values)).shifted(first, len(measured)) for peak in peaks]
     if rows is not None:
         peaks = [peak for peak in peaks if rows.start - 0.5 <= peak.centre < rows.stop - 0.5]
     if not counted and peaks:
         peaks = _without_wander_and_spikes(peaks, gate_row)
-    return TraceSearch(peaks, noise, direction, first if rows is None else 0)
+    return TraceSearch(peaks, noise, direction, first if rows is None else 0, counted)
 
 
 def _without_wander_and_spikes(peaks: list[ProfilePeak], gate_row: float) -> list[ProfilePeak]:
@@ -105,10 +114,10 @@ def _is_counted(trace: Trace, axes: Axes) -> bool:
 def _quietest_row(trace: Trace) -> int:
     """Where to cut one period so that no peak is parted: at its start, unless a peak lies there."""
     level = ndimage.uniform_filter1d(trace, max(len(trace) // 100, 1), mode="wrap")
-    residual = level - np.median(level)
+    residual = np.abs(level - np.median(level))
     if residual[0] <= max(5 * robust_sigma(residual), 1e-4 * residual.max()):
         return 0
-    return int(ndimage.uniform_filter1d(np.abs(residual), len(trace) // 8, mode="wrap").argmin())
+    return int(ndimage.uniform_filter1d(residual, len(trace) // 8, mode="wrap").argmin())
 
 
 def _search(
@@ -201,7 +210,8 @@ def _away_from(apexes: list[Apex], length: int) -> NDArray[np.bool_]:
 def _quiet_rows(trace: Trace, apexes: list[Apex]) -> NDArray[np.bool_]:
     """The rows away from every peak, and from the tail or hump that it stands on."""
     raised, _ = ndimage.label(trace > robust_sigma(trace[trace <= 0]))
-    under = [raised[apex.row] for apex in apexes if raised[apex.row]]
+    rows = [0, -1, *(apex.row for apex in apexes)]  # a peak may lie just beyond either end
+    under = [raised[row] for row in rows if raised[row]]
     return _away_from(apexes, len(trace)) & ~np.isin(raised, under)
 
 

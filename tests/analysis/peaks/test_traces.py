@@ -1,11 +1,14 @@
+import json
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from acqd.analysis.peaks import find_peaks
 from acqd.errors import InputError
 from acqd.header import Axes
-
-from .spectra import gaussian
+from tests.analysis.spectra import gaussian
 
 VOLTS = Axes(scans=1020, scan_us=25, unit="volts", drift_zero_us=75)
 COUNTS = Axes(scans=1020)
@@ -38,7 +41,7 @@ def test_snr_in_a_window_is_height_over_its_standard_deviation():
 def test_an_empty_baseline_leaves_shot_noise_as_the_noise():
     counts = np.random.default_rng(0).poisson(gaussian(1020, 300, 8, 900))
     (peak,) = find_peaks(counts, COUNTS)
-    assert peak.snr == pytest.approx(30, rel=0.03)
+    assert peak.snr == pytest.approx(counts.sum() ** 0.5, rel=0.03)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -116,3 +119,68 @@ def test_only_the_clipped_peak_is_flagged():
 @pytest.mark.parametrize("trace", [[0.0], [1.0, 2.0], [0.0] * 50, [7.0] * 50])
 def test_a_trace_with_nothing_in_it_has_no_peaks(trace):
     assert find_peaks(np.array(trace), Axes(scans=len(trace))) == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("fwhm", [100, 250, 350])
+def test_a_broad_peak_is_one_peak(seed, fwhm):
+    shape = gaussian(1020, 470, fwhm, 4000)
+    counts = np.random.default_rng(seed).poisson(shape)
+    for trace, axes in ((counts, COUNTS), (shape + noise(seed, 20), VOLTS)):
+        (peak,) = find_peaks(trace, axes)
+        assert peak.area == pytest.approx(shape.sum(), rel=0.03 if fwhm < 300 else 0.08)
+
+
+@pytest.mark.parametrize("second", [1.0, 0.6, 0.4])
+def test_two_peaks_one_width_apart_are_two(second):
+    shape = gaussian(1020, 400, 12, 50_000) + gaussian(1020, 412, 12, 50_000 * second)
+    found = find_peaks(np.random.default_rng(0).poisson(shape), COUNTS)
+    assert [peak.scan for peak in found] == pytest.approx([400, 412], abs=0.2)
+    assert found[1].area / found[0].area == pytest.approx(second, rel=0.03)
+
+
+@pytest.mark.parametrize("kind", ["white", "filtered", "ripple", "counts", "pulses"])
+def test_the_errors_cover_the_truth_as_often_as_they_claim(kind):
+    centres, heights = np.array([200.3, 520.0, 534.0]), np.array([60, 100, 70])
+    shapes = [
+        gaussian(1020, centre, 10, height) for centre, height in zip(centres, heights, strict=True)
+    ]
+    misses = []
+    for seed in range(40):
+        rng, clean = np.random.default_rng(seed), sum(shapes)
+        trace = {
+            "white": clean + noise(seed),
+            "filtered": clean + np.convolve(noise(seed), np.ones(6) / 6**0.5, "same"),
+            "ripple": clean + noise(seed) + 1.5 * np.sin(np.arange(1020) / 4 + seed),
+            "counts": rng.poisson(20 * clean + 2) / 20,
+            "pulses": rng.gamma(2 * rng.poisson(20 * clean + 2), 25) / 1000,
+        }[kind]
+        scale = {"counts": 20, "pulses": 1000}.get(kind)
+        found = find_peaks(trace * scale, COUNTS) if scale else find_peaks(trace, VOLTS)
+        for peak, centre, shape in zip(found, centres, shapes, strict=True):
+            area = shape.sum() * (scale or 1)
+            misses.append([(peak.scan - centre) / peak.scan_sd, (peak.area - area) / peak.area_sd])
+    assert np.sqrt(np.mean(np.square(misses), axis=0)) == pytest.approx([1, 1], abs=0.3)
+
+
+def test_a_clipped_peak_is_measured_from_its_flanks():
+    shape = gaussian(1020, 400, 20, 1000)
+    trace = np.minimum(shape + noise(0), 400)
+    (peak,) = find_peaks(trace, VOLTS, clipped=trace >= 400)
+    assert (peak.area, peak.fwhm_scans) == pytest.approx((shape.sum(), 20), rel=0.02)
+
+
+def test_peaks_that_point_down_from_an_offset_are_found_in_whole_codes():
+    codes = np.rint(2048 - gaussian(1020, 400, 10, 300) + noise(0, 3))
+    found = find_peaks(codes, COUNTS)
+    assert [round(peak.scan) for peak in found] == [400]
+    assert found.notes == ["the peaks point down, so the trace was turned over"]
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 200), st.integers(0, 99), st.sampled_from([1e-12, 1, 1e12]))
+def test_any_short_trace_gives_finite_figures(rows, seed, scale):
+    rng = np.random.default_rng(seed)
+    trace = scale * np.rint(rng.pareto(0.7, rows) * (rng.random(rows) < rng.random()) - seed % 2)
+    for peak in find_peaks(trace, Axes(scans=rows, scan_us=10), clipped=trace > 50 * scale):
+        json.dumps(peak.as_dict(), allow_nan=False)
