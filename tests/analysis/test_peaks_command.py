@@ -86,7 +86,7 @@ def test_a_run_that_clipped_is_flagged_and_calibrated(tmp_path, acqd_cli):
     path = tmp_path / "run.acq"
     settings = ["paced=false", "range_v=0.5", "species.0.ions_per_s=5e9"]
     overrides = [f"--set=detector.{setting}" for setting in settings]
-    acqd_cli("run", "sim-faraday-averaging", "--frames=1", "-o", path, *overrides)
+    acqd_cli("run", "sim-faraday-averaging", "--frames=1", "--workers=0", "-o", path, *overrides)
     reactant, product = listed(path, "--mass", 153.055, "--noise-window", "20:25")
     assert (reactant["saturated"], product["saturated"]) == (True, False)
     assert product["ccs"] == pytest.approx(127, rel=0.01)

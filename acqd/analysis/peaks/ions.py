@@ -8,7 +8,6 @@ import numpy as np
 from scipy import ndimage
 from scipy.sparse import csc_array
 
-from acqd.analysis.baseline import Trace
 from acqd.analysis.mobility import FWHM_PER_SIGMA
 from acqd.analysis.peaks.detection import find_apexes
 from acqd.analysis.peaks.isotopes import Envelope, gather_envelopes

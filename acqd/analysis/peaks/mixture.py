@@ -23,6 +23,8 @@ _PRIOR_IONS = 8.0
 """What a line's first estimate weighs against its own ions."""
 _OVERLAP_PENALTY = 4.0
 """Counting does not cover the doubt about whose a shared point is. Set by simulation."""
+_DECODING_PENALTY = 1.2
+"""Nor the doubt about its drift time, in a decoded frame. Likewise."""
 
 
 @dataclass
@@ -70,6 +72,8 @@ class Mixture:
         self.area_variance = self.row_variance * rows + ion_intensity * (
             np.maximum(lines.area, ion_intensity) + _OVERLAP_PENALTY * self._by_line(doubtful)
         )
+        if not np.array_equal(self._whole, np.rint(self._whole)):
+            self.area_variance *= _DECODING_PENALTY
         self._overlap = 1 + _OVERLAP_PENALTY * self._by_line(doubtful) / np.maximum(
             lines.area, ion_intensity
         )
