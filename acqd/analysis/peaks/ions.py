@@ -15,7 +15,7 @@ from acqd.analysis.peaks.mixture import REACH_SCANS, Lines, Mixture
 from acqd.analysis.peaks.points import Indexes, Points, Scales, measure_scales, ranges, span
 from acqd.analysis.peaks.profile import Noise, fit_profile
 from acqd.analysis.peaks.readout import Ion, Readout
-from acqd.analysis.peaks.spots import Spots, find_spots, row_quantile
+from acqd.analysis.peaks.spots import UNRESOLVED_SIGMA_BINS, Spots, find_spots, row_quantile
 from acqd.frame import Intensities
 from acqd.header import Axes
 
@@ -59,7 +59,7 @@ def find_ions(
     reader = Readout(points, mixture, axes, scales, clipped, cut)
     return [
         replace(ion, peak=ion.peak.shifted(cut, points.scans))
-        for index, first, stop in _listed(mixture, scales, threshold)
+        for index, first, stop in _listed(points, mixture, scales, threshold)
         if (ion := reader.ion(first, stop, envelopes[index])).peak.area > 0
     ]
 
@@ -167,7 +167,9 @@ def _without_duplicates(lines: Lines, envelopes: list[Envelope]) -> tuple[Lines,
     return rest, [envelopes[index] for index in np.flatnonzero(kept)]
 
 
-def _listed(mixture: Mixture, scales: Scales, threshold: float) -> list[tuple[int, int, int]]:
+def _listed(
+    points: Points, mixture: Mixture, scales: Scales, threshold: float
+) -> list[tuple[int, int, int]]:
     """The ions that are clear, large enough and no echo of a larger one, each with its lines."""
     lines, extents = mixture.lines, _extents(mixture.lines)
     areas, variances = (np.bincount(lines.ion, v) for v in (lines.area, mixture.area_variance))
@@ -182,6 +184,11 @@ def _listed(mixture: Mixture, scales: Scales, threshold: float) -> list[tuple[in
     np.maximum.at(residue, bins, np.minimum(share * own_area, 5 * lines.area)[line])
     is_residue = (
         own_area < residue[np.clip(np.rint(lines.bin).astype(np.intp), 0, len(residue) - 1)]
+    )
+    # A band of chemical noise is not listed, but leaves residue too.
+    totals = np.diff(np.append(0.0, np.cumsum(points.frame.sum(axis=0)))[mixture.bins], axis=0)[0]
+    is_residue |= (lines.sigma_bins > UNRESOLVED_SIGMA_BINS) & (
+        lines.area < _RESIDUE_SHARES[1] * totals
     )
     listed &= np.bincount(lines.ion, lines.area * is_residue) < 0.5 * areas
 

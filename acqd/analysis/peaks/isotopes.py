@@ -308,7 +308,7 @@ class _Seed:
             match.spots[(match.spots >= 0) & (match.seen > self._ions / 2)], self._seed
         )
         step = match.bins[reach + 1] - match.bins[reach]
-        return bool(spots.sigma_bins[main].max() > max(2 * spots.blur[1], step / 5))
+        return bool(spots.sigma_bins[main].max() > max(2 * spots.blur[1], step / 4))
 
     def _chance(self, match: _Match) -> float:
         """Roughly the probability that unrelated spots would fit some charge as well."""

@@ -17,6 +17,8 @@ from scipy.sparse import csc_array
 from acqd.analysis.baseline import Trace
 from acqd.analysis.peaks.points import Indexes, Points, Scales, sums
 
+UNRESOLVED_SIGMA_BINS = 5.0
+"""A spot this wide is seldom one line: it is an unresolved envelope, or a patch of a band."""
 _SMOOTHING = 0.65
 """Of a line's sigma."""
 _LOWEST_CELL_IONS = 0.8
@@ -116,6 +118,17 @@ def find_spots(points: Points, scales: Scales) -> Spots:
         np.maximum(sigma_scans / scales.sigma_scans, sigma_bins / scales.sigma_bins) > _LONG_SIGMAS
     )
     is_tail = is_long & (valley[tops] > _DEEP_VALLEY * height)
+    before, top, after = (
+        np.nansum(
+            smooth.at(
+                rows,
+                np.rint((bins[:, None] + np.outer(sigma_bins, at)) / along.step).astype(np.intp),
+            ),
+            axis=1,
+        )
+        for at in np.add.outer([-1.8, 0.0, 1.8], [-0.5, -0.25, 0.25, 0.5])
+    )
+    is_tail |= (sigma_bins > UNRESOLVED_SIGMA_BINS) & (np.maximum(before, after) > 0.7 * top)
     significance[is_tail] = np.minimum(significance[is_tail], 2.0)
     # A linear decoder's ghosts and noise go down as far as they go up.
     dips = np.zeros(smooth.bins)
