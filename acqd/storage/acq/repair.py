@@ -51,7 +51,10 @@ def repair(source: Path, output: Path, like: Header | None = None) -> RepairRepo
             found.seen.add(last)
         elif last is None or not has_logged_commits(source):
             found.verdict = "interrupted"
-            found.warnings.append(f"any frames after {max(found.seen)} are missing too")
+            found.warnings.append(
+                "the file no longer says where the run ended; "
+                f"if there were frames after {max(found.seen)}, they are missing"
+            )
         missing = found.missing(is_numbered_from_1=header.source is None)
         with RunWriter.create(output, header, found.programs()) as writer, writer.transaction():
             results = found.copy_frames(writer)

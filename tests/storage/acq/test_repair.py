@@ -95,7 +95,7 @@ def test_a_truncated_file_gives_every_frame_that_lies_before_the_cut(whole, tmp_
     report, numbers = repaired(tmp_path, data[:cut])
     page_cut = cut - cut % PAGE_BYTES
     assert set(numbers) >= {n for n in FRAMES if max(places(data, FRAMES[n])) < page_cut}
-    assert "are missing too" in report["warnings"][0]
+    assert "they are missing" in report["warnings"][0]
     with pytest.raises(AcqdError, match="acqd repair"):
         open_run(tmp_path / "damaged.acq")
     with open_run(tmp_path / "repaired.acq") as run:
