@@ -78,6 +78,8 @@ class Result:
     ambiguities: tuple[Ambiguity, ...] = ()
     saturated_bins: tuple[tuple[int, int], ...] = ()
     """Inclusive ranges of TOF bins whose ions are too few, because of the TDC's dead time."""
+    neighbours: int = 0
+    """How many frames around this one informed its decoding."""
 
 
 OUT_OF_STEP = "gate and detector were out of step, so the drift times are not to be trusted"

@@ -59,17 +59,18 @@ def run_campaign(
             yield from _outcomes(pool, anywhere, [])
         return
     processes = min(cores, len(jobs))
-    shared = [replace(job, threads=cores // processes) for job in jobs]
+    threads = cores // processes
+    shared = [replace(job, threads=threads) for job in jobs]
     while shared:
         unfinished: list[Conversion] = []
-        with local_pool(processes) as pool:
+        with local_pool(processes, threads) as pool:
             yield from _outcomes(pool, shared, unfinished)
         # A dead process fails every job in its pool. Those under way are tried again, each alone.
         unfinished.sort(key=shared.index)
         suspects, shared = unfinished[:processes], unfinished[processes:]
         for job in suspects:
             died: list[Conversion] = []
-            with local_pool(1) as pool:
+            with local_pool(1, threads) as pool:
                 yield from _outcomes(pool, [job], died)
             if died:
                 yield Outcome(job, error="the process that decoded it died, perhaps out of memory")

@@ -1,9 +1,9 @@
 """Converts a file: `demux` decodes its raw frames, and `export` writes what it already holds."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,10 @@ from acqd.methods import parse_method
 from acqd.offline.options import frames_within
 from acqd.readings import READING_FACTS, summed_facts
 from acqd.runs import Run, Track
+from acqd.runs.decoding import USES_NEIGHBOURS
+from acqd.runs.neighbours import DEFAULT_NEIGHBOURS, with_neighbours
 from acqd.runs.totals import ResultTotals, count_frames, flag_warnings, left_out_warnings
+from acqd.storage.acq.reader import FrameEntry
 from acqd.storage.formats import CSV, check_output, output_format, write_recording
 from acqd.storage.recording import OutputFrame, RunMetadata
 
@@ -30,6 +33,8 @@ class Conversion:
     """Keys of the source's method to replace."""
     sums: bool = False
     threads: int = 1
+    neighbours: int = DEFAULT_NEIGHBOURS
+    """The frames on each side that inform the decoding of a frame."""
     column: str | None = None
     polarity: Polarity | None = None
     """Replaces the source's, which UIMF and CSV files do not record."""
@@ -64,12 +69,15 @@ def demux(job: Conversion, track: Track = iter) -> ConversionReport:
                 items = [OutputFrame(run.entries[numbers[0]], None, run.result(None, numbers))]
         else:
             warnings += flag_warnings(map(run.entries.__getitem__, numbers))
-            items = _decode_each(run, numbers, job.threads)
+            items = _decode_each(run, numbers, job)
         return _write(job, metadata, items, len(numbers), warnings)
 
 
 def export(job: Conversion, raw: bool = False, track: Track = iter) -> ConversionReport:
-    """The decoded frames, or the raw ones if they are asked for or are all there is."""
+    """The decoded frames, or the raw ones if they are asked for or are all there is.
+
+    Results that were made live, one frame at a time, are made again with the frames around.
+    """
     check_output(job.output, job.source, job.force)
     with Run(job.source, column=job.column) as run:
         run.track, job = track, fit_to_run(job, run)
@@ -177,7 +185,9 @@ def _metadata(
     )
 
 
-def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[OutputFrame]:
+def _decode_each(
+    run: Run, numbers: list[int], job: Conversion
+) -> Generator[OutputFrame, None, None]:
     """In order, with no more frames in memory than keep the threads busy."""
     entries = run.entries
     waiting: deque[tuple[Frame, Future[Result]]] = deque()
@@ -187,11 +197,10 @@ def _decode_each(run: Run, numbers: list[int], threads: int) -> Iterator[OutputF
         with _naming(f"{run.path}, frame {frame.number}" if len(entries) > 1 else run.path):
             return OutputFrame(entries[frame.number], frame, decoding.result())
 
-    with ThreadPoolExecutor(threads) as pool:
-        for number in run.track(numbers):
-            frame = run.raw(number)
-            waiting.append((frame, pool.submit(run.decode, frame)))
-            if len(waiting) >= threads:
+    with ThreadPoolExecutor(job.threads) as pool:
+        for frame, neighbours in with_neighbours(run, numbers, job.neighbours):
+            waiting.append((frame, pool.submit(run.decode, frame, neighbours)))
+            if len(waiting) >= job.threads:
                 yield oldest()
         while waiting:
             yield oldest()
@@ -211,11 +220,26 @@ def _copy_each(
     run: Run, numbers: list[int], decoded: bool, job: Conversion
 ) -> Iterator[OutputFrame]:
     entries = run.entries
-    for number in run.track(numbers):
-        entry = entries[number]
-        result = run.decoded(number) if decoded and entry.result else None
-        wants_raw = entry.total is not None and (result is None or job.keeps_raw)
-        yield OutputFrame(entry, run.raw(number) if wants_raw else None, result)
+    can_improve = decoded and job.neighbours > 0 and len(entries) > 1
+    again = [n for n in numbers if can_improve and _was_decoded_alone(entries[n])]
+    track, run.track = run.track, iter  # one progress bar is enough
+    with closing(_decode_each(run, again, job)) as improved:
+        is_improved = set(again)
+        for number in track(numbers):
+            if number in is_improved:
+                yield next(improved)
+                continue
+            entry = entries[number]
+            result = run.decoded(number) if decoded and entry.result else None
+            wants_raw = entry.total is not None and (result is None or job.keeps_raw)
+            yield OutputFrame(entry, run.raw(number) if wants_raw else None, result)
+
+
+def _was_decoded_alone(entry: FrameEntry) -> bool:
+    """Whether neighbours could improve its stored result."""
+    if entry.result is None or entry.total is None:
+        return False
+    return entry.result.decoder == USES_NEIGHBOURS and not entry.result.neighbours
 
 
 def _sum(run: Run, numbers: list[int], decoded: bool) -> list[OutputFrame]:

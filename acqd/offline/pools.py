@@ -24,17 +24,23 @@ def usable_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def limit_decoder_threads(threads: int) -> None:
+    """Left alone, the decoder spreads a large frame over all cores."""
+    if threads < usable_cores():
+        os.environ["NUMBA_NUM_THREADS"] = str(threads)
+
+
 def exit_on_sigterm() -> None:
-    """Unwind as for Ctrl-C, so that no draft is left behind."""
+    """Unwind as for Ctrl-C, so that no temporary file is left behind."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
 
 @contextmanager
-def local_pool(processes: int) -> Iterator[Executor]:
-    """Its processes drop their work and end when this one leaves the block or dies."""
+def local_pool(processes: int, threads: int) -> Iterator[Executor]:
+    """Processes with so many `threads` each. They end when this one leaves the block or dies."""
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
-    pool = _Pool(processes, context, _follow_parent, (lifeline,))
+    pool = _Pool(processes, context, _start_process, (lifeline, threads))
     with lifeline, held:
         try:
             yield pool
@@ -71,8 +77,8 @@ def _call_or_exit(function: Callable[..., Any], /, *args: Any, **kwargs: Any) ->
         os._exit(1)  # the pool would catch it, and start the next job
 
 
-def _follow_parent(lifeline: "Connection[None, None]") -> None:
-    def watch() -> None:
+def _start_process(lifeline: "Connection[None, None]", threads: int) -> None:
+    def follow_parent() -> None:
         wait([lifeline])
         _thread.interrupt_main(signal.SIGTERM)
         time.sleep(_CLEAN_UP_S)  # for a process that is idle, or deep in a kernel
@@ -80,4 +86,5 @@ def _follow_parent(lifeline: "Connection[None, None]") -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C too, and decides
     exit_on_sigterm()
-    threading.Thread(target=watch, daemon=True).start()
+    limit_decoder_threads(threads)
+    threading.Thread(target=follow_parent, daemon=True).start()

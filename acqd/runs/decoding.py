@@ -11,9 +11,12 @@ from acqd.errors import InputError
 from acqd.frame import Intensities, Result
 from acqd.header import Axes, Header
 from acqd.methods import method_class, parse_method, table_for
+from acqd.runs.neighbours import Neighbours
 from acqd.storage.recording import Recording
 from acqd.storage.uimf.frame_setup import FrameSetup, never_multiplexed
 
+USES_NEIGHBOURS = "poisson"
+"""The one decoder whose result depends on the frames around."""
 NOT_DECODED = "not decoded: no sequence is known"
 
 
@@ -56,6 +59,7 @@ class FrameDecoder:
         *,
         summed: Sequence[int] = (),
         decoder: str | None = None,
+        neighbours: Neighbours | None = None,
     ) -> Result:
         """`raw` is one frame, or the sum of frames whose accumulations `summed` lists."""
         table, period = self.method_table(setup, decoder), setup.period_scans
@@ -63,18 +67,25 @@ class FrameDecoder:
             is_plain = never_multiplexed(self._recording.header)
             return Result(raw, "none", warnings=() if is_plain else (NOT_DECODED,))
         axes, method = setup.axes.model_copy(update={"scans": period}), parse_method(table)
-        decode = method.decode_frame
+        cycle = _first_scans(raw, period)
         if summed:
-            axes, decode = _of_sum(axes, summed), method.decode_sum
-        if raw.shape[0] <= period:
-            return decode(raw, axes)
-        result = decode(raw[:period], axes)
-        if not (beyond := float(raw[period:].sum())):
+            result = method.decode_sum(cycle, _of_sum(axes, summed))
+        elif neighbours is None:
+            result = method.decode_frame(cycle, axes)
+        else:
+            result = method.decode_frame(cycle, axes, _first_scans(neighbours.total, period))
+            if result.decoder == USES_NEIGHBOURS:
+                result = replace(result, neighbours=neighbours.frames)
+        if cycle is raw or not (beyond := float(raw[period:].sum())):
             return result
         warning = f"{beyond:,.0f} counts lie beyond the {period} scans of a period: unassigned"
         return replace(
             result, unassigned=result.unassigned + beyond, warnings=(*result.warnings, warning)
         )
+
+
+def _first_scans(raw: Intensities, scans: int) -> Intensities:
+    return raw if raw.shape[0] <= scans else raw[:scans]
 
 
 def _of_sum(axes: Axes, accumulations: Sequence[int]) -> Axes:

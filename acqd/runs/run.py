@@ -3,7 +3,7 @@
 import io
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +18,7 @@ from acqd.header import Axes, DriftTube, Header, Verdict
 from acqd.readings import ReadingSummary, measured_tube, reading_warnings, summarize_readings
 from acqd.runs import spectra
 from acqd.runs.decoding import FrameDecoder, parse_overrides
+from acqd.runs.neighbours import DEFAULT_NEIGHBOURS, Neighbours, with_neighbours
 from acqd.runs.spectra import Window
 from acqd.runs.totals import ResultTotals, flag_warnings, left_out_warnings
 from acqd.storage.acq.reader import FrameEntry
@@ -151,7 +152,7 @@ class Run:
         return self.recording.frame(number)
 
     def decoded(self, number: int) -> Result:
-        """The stored result or, where there is none to use, the raw frame decoded now."""
+        """The stored result or, where there is none to use, the raw frame decoded now, alone."""
         entry = self._known.get(number)
         if entry is None or entry.result is None:  # a live run may have gained it since
             entry = self._entry(number)
@@ -163,12 +164,22 @@ class Run:
             return self.recording.result(number)
         return self.decode(self.raw(number))
 
-    def decode(self, frame: Frame) -> Result:
+    def decode(self, frame: Frame, neighbours: Neighbours | None = None) -> Result:
         """Decode one of this run's raw frames."""
-        result = self._decoder.decode(frame.intensities, self.setup(frame.number))
+        result = self._decoder.decode(
+            frame.intensities, self.setup(frame.number), neighbours=neighbours
+        )
         if Flag.LOST_SYNC in frame.flags:
             return replace(result, warnings=(OUT_OF_STEP, *result.warnings))
         return result
+
+    def decode_frames(
+        self, frames: Iterable[int] | None = None, neighbours: int = DEFAULT_NEIGHBOURS
+    ) -> Iterator[tuple[int, Result]]:
+        """Each frame's number and result, decoded with so many `neighbours` on each side."""
+        numbers = self.frame_numbers if frames is None else list(frames)
+        for frame, around in with_neighbours(self, numbers, neighbours):
+            yield frame.number, self.decode(frame, around)
 
     def method(self, number: int, decoder: str | None = None) -> dict[str, Any] | None:
         """The `[method]` table that decodes a frame, if it was encoded and one is known."""

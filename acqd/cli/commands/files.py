@@ -41,6 +41,16 @@ Sum = Annotated[
     bool,
     typer.Option("--sum", help="Write a CSV file of the frames' sum. Traces are always summed."),
 ]
+Neighbours = Annotated[
+    int | None,
+    typer.Option(
+        min=0,
+        max=1000,
+        metavar="N",
+        help="Frames on each side that inform a frame's decoding (default 8). With 0, demux "
+        "decodes each frame alone, and export copies stored results as they are.",
+    ),
+]
 Polarity = Annotated[
     Sign | None,
     typer.Option(help="Of the ions, for an input that does not record it. By default positive."),
@@ -95,6 +105,7 @@ def demux(
     sums: Sum = False,
     column: Column = None,
     polarity: Polarity = None,
+    neighbours: Neighbours = None,
     to: Annotated[
         Format | None,
         typer.Option(
@@ -121,12 +132,13 @@ def demux(
     job = convert.Conversion(
         inputs[0], output, force, options.frames_option(frames), decoding, sums
     )
-    job = replace(job, column=column, polarity=None if polarity is None else polarity.value)
+    job = _with_options(job, column, polarity, neighbours)
     if len(inputs) > 1 or inputs[0].is_dir() or output.is_dir() or to:
         _run_campaign(campaign.plan(inputs, job, to and f".{to}"), cores, scheduler)
     elif scheduler is not None:
         _run_campaign([job], cores, scheduler)
     else:
+        pools.limit_decoder_threads(cores)
         with frame_progress("decoding") as track:
             report = convert.demux(replace(job, threads=cores), track)
         _print_report(job, report)
@@ -147,17 +159,18 @@ def export(
     sums: Sum = False,
     column: Column = None,
     polarity: Polarity = None,
+    neighbours: Neighbours = None,
     force: Force = False,
 ) -> None:
-    """Convert a file to another format, without decoding it again."""
+    """Write the decoded frames of a file, or its raw ones, in another format."""
     from acqd.cli.reading import frame_progress
     from acqd.offline import convert, options, pools
 
     pools.exit_on_sigterm()
     job = convert.Conversion(source, output, force, options.frames_option(frames), sums=sums)
-    job = replace(job, column=column, polarity=None if polarity is None else polarity.value)
+    job = _with_options(job, column, polarity, neighbours)
     with frame_progress("exporting") as track:
-        report = convert.export(job, raw, track)
+        report = convert.export(replace(job, threads=pools.usable_cores()), raw, track)
     _print_report(job, report)
 
 
@@ -201,6 +214,17 @@ def spectrum(
     for warning in warnings:
         warn(warning)
     print(output)
+
+
+def _with_options(
+    job: "Conversion", column: str | None, polarity: Sign | None, neighbours: int | None
+) -> "Conversion":
+    return replace(
+        job,
+        column=column,
+        polarity=None if polarity is None else polarity.value,
+        neighbours=job.neighbours if neighbours is None else neighbours,
+    )
 
 
 def _print_report(job: "Conversion", report: "ConversionReport") -> None:

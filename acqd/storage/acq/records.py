@@ -63,6 +63,8 @@ class ResultSummary(Settings):
     mirror_scan]`."""
     saturated_bins: tuple[tuple[int, int], ...] = ()
     """TOF bins whose ions are too few because of dead time, each range `[first, last]`."""
+    neighbours: int = 0
+    """How many frames around this one informed its decoding. Live results have 0."""
 
     @classmethod
     def of(cls, result: Result) -> Self:
