@@ -79,6 +79,7 @@ def distortion(run: Measurement) -> float:
 def summarise(run: Measurement) -> Mode:
     figures = []
     for spectrum in run.decoded:
-        reactant, product = find_peaks(spectrum, run.header.axes, noise_window_ms=(20, 25))
+        # A cold start's distortion can pass for a weak peak later on.
+        reactant, product, *_ = find_peaks(spectrum, run.header.axes, noise_window_ms=(20, 25))
         figures.append((product.snr, product.resolving_power, product.area / reactant.area))
     return Mode(*np.mean(figures, axis=0))
