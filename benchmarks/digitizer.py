@@ -60,11 +60,13 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         env = environment(folder := Path(name))
         with serving(folder, "sim-digitizer", SETTINGS, "--workers", 2, env=env) as daemon:
-            daemon.acquire(4)  # by whose end the workers are ready
+            daemon.acquire(4)
+            daemon.until_run(frames_decoded=4)  # so the workers are ready
             processes = [psutil.Process(daemon.process.pid), *daemon.children()]
             before_s = np.array([sum(p.cpu_times()[:2]) for p in processes])
             began = time.monotonic()
-            run = daemon.acquire(FRAMES)
+            daemon.acquire(FRAMES)
+            run = daemon.until(lambda status: not status["backlog"])["run"]
             late_s = time.monotonic() - began - (FRAMES + 1) * FRAME_S
             used_s = np.array([sum(p.cpu_times()[:2]) for p in processes]) - before_s
         with acqd.open_run(run["path"]) as stored:
