@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.sparse import csc_array
 
-from acqd.analysis.baseline import Trace
+from acqd.analysis.baseline import Trace, robust_sigma
 from acqd.analysis.peaks.conditioning import correlation_sigma
 
 Indexes: TypeAlias = NDArray[np.intp]
@@ -105,13 +105,28 @@ def measure_scales(points: Points, ion_intensity: float | None = None) -> Scales
         if ion_intensity is None:
             apex = ndimage.uniform_filter1d(profile, math.ceil(2 * sigma_scans)).argmax()
             dispersions.append(_dispersion(points, own, (apex, top), (sigma_scans, sigma_bins)))
-    ion_intensity = ion_intensity or _ion_intensity(points, np.array(dispersions))
+    if not ion_intensity:
+        ion_intensity = _ion_intensity(points, np.array(dispersions))
+        # A decoder smooths a faint band along drift time, but leaves each bin's total as it was.
+        if (of_totals := _plateau_dispersion(spectrum)) > 1.4 * ion_intensity:
+            ion_intensity = of_totals
     sigmas, areas = np.array(widths)[:, :2], np.array(widths)[:, 2]
     telling = areas >= min(
         _FEWEST_TELLING_IONS * ion_intensity, areas.max() - abs(areas.max()) / 1.5
     )
     sigma_scans, sigma_bins = np.quantile(sigmas[telling], 0.3, axis=0).tolist()
     return Scales(sigma_scans, sigma_bins, ion_intensity * _pulse_bins(points, spectrum))
+
+
+def _plateau_dispersion(spectrum: Trace) -> float:
+    """Variance over mean where the mass spectrum is level, or 0 if too little of it is."""
+    level = ndimage.uniform_filter1d(spectrum, 15)
+    is_level = (level > 0) & (ndimage.maximum_filter1d(spectrum, 15) < 1.8 * level)
+    is_level &= ndimage.minimum_filter1d(spectrum, 15) > 0.4 * level
+    if is_level.sum() < max(100, np.count_nonzero(spectrum) / 4):
+        return 0.0
+    bends = ndimage.convolve1d(spectrum, [-1.0, 2.0, -1.0])[is_level]
+    return robust_sigma(bends / np.sqrt(6 * level[is_level])) ** 2
 
 
 def _pulse_bins(points: Points, spectrum: Trace) -> float:
