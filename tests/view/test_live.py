@@ -127,7 +127,7 @@ def test_the_page_tunes_the_instrument_and_queues_a_series(viewer, browser, endp
         heights = browser.column(source, "height")
         return browser.column(source, "position")[heights.index(max(heights))]
 
-    settings = (*SMALL_TOF, "method.accumulations=4")
+    settings = (*SMALL_TOF, "method.accumulations=4", "detector.buffer_s=60")
     with serving(tmp_path, "sim-bench", settings, endpoint=endpoint) as daemon:
         browser.open(viewer.url)
         browser.press("tune")
