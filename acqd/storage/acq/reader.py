@@ -39,6 +39,7 @@ class FrameEntry:
     total: float | None
     """Of the raw frame; None where only the decoded one is held."""
     result: ResultSummary | None
+    """Its `ambiguities` may be left out. The result itself has them."""
     facts: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -116,8 +117,10 @@ class RunFile:
         return bool(self._rows("SELECT 1 FROM run WHERE verdict IS NOT NULL"))
 
     def entries(self) -> list[FrameEntry]:
+        # A crowded frame has a thousand ambiguities, which for an hour's run would be gigabytes.
         rows = self._typed(
-            "SELECT number, start_s, duration_s, accumulations, flags, total, summary "
+            "SELECT number, start_s, duration_s, accumulations, flags, total, "
+            "json_remove(summary, '$.ambiguities') "
             "FROM frames LEFT JOIN results USING (number) ORDER BY number",
             *(int, float, float, int, int, float | None, str | None),
         )
