@@ -6,7 +6,7 @@ the same, so they inform the decoding, while the frame keeps its own counts.
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from acqd.errors import FileError
 from acqd.frame import Flag, Frame, Intensities
@@ -82,5 +82,5 @@ class _SlidingWindow:
 
     def _add(self, frame: Frame | None, sign: int) -> None:
         if frame is not None:
-            term = frame.intensities * sign
+            term: Any = frame.intensities * sign
             self._total = term if self._total is None else self._total + term
