@@ -112,6 +112,8 @@ def test_the_real_peptide_mixture(real_data, decoder):
     # These clipped. Their m/z are those of the formulas, and unclipped ions read 1 to 5 ppm low.
     for mz in (432.8998, 523.7745, 530.7880, 558.3105, 569.9581, 712.1958):
         assert min(abs(peak["mz"] / mz - 1) for peak in found if peak["saturated"]) < 8e-6
+    heavily = [peak for peak in found if peak["saturated"] and peak["area"] > 5e6]
+    assert all(peak["area_sd"] > 0.01 * peak["area"] for peak in heavily)  # so each was restored
     assert all(peak["snr"] > 3 and peak["mz_sd"] > 0 for peak in found)
 
 

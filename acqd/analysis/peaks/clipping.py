@@ -16,9 +16,10 @@ from acqd.analysis.peaks.points import Indexes
 _SAFE_SHARE = 0.5
 """Of the limit. A value is a sum of pulses or packets, the largest of which clip well before it."""
 _FEWEST_IONS_FOR_A_PROFILE = 100.0
+_FEWEST_IONS_FOR_A_SCAN = 10.0
 _ROUNDS = 60
-_MODEL_ERROR = 0.1
-"""Of what is added, since a detector near its limit is not quite linear either."""
+_MODEL_ERROR = 0.25
+"""Of what is added. A real digitizer is not linear near its limit, nor near its threshold."""
 
 
 @dataclass(frozen=True)
@@ -39,16 +40,11 @@ def restore(table: Trace, starts: Indexes, limit: float, ion_intensity: float) -
     whole_lines = np.repeat(by_line, np.diff(starts), axis=1)
     apex = table.sum(axis=1).argmax()
     if table[apex] @ ~whole_lines[apex] >= _FEWEST_IONS_FOR_A_PROFILE * ion_intensity:
-        suspect = whole_lines
+        has_others = (table * ~whole_lines).sum(axis=1) >= _FEWEST_IONS_FOR_A_SCAN * ion_intensity
+        suspect = np.where(has_others[:, None], whole_lines, suspect)
     known = np.maximum(table, 0.0) * ~suspect
     by_scan, by_bin = known.sum(axis=1), known.sum(axis=0)
-    if (
-        min(
-            by_scan[suspect.any(axis=1)].min(),
-            by_bin[table.max(axis=0) > _SAFE_SHARE * limit].min(),
-        )
-        <= 0
-    ):
+    if by_scan[apex] <= 0 or by_bin[table.sum(axis=0).argmax()] <= 0:
         return None
     added = np.where(suspect, _product(by_scan, by_bin, ~suspect), 0.0)
     restored = np.where(suspect, np.maximum(added, table * (table > _SAFE_SHARE * limit)), table)
