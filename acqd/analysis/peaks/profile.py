@@ -273,6 +273,10 @@ def _apex_and_sigma(shape: Trace) -> tuple[float, float]:
     padded = np.pad(shape / (shape[top] or 1.0), 1)
     padded[top + 1] = 1.0
     fwhm = signal.peak_widths(padded, [top + 1])[0][0]
+    if fwhm < 4 and padded[top] > 0 and padded[top + 2] > 0:
+        # Straight lines between so few rows are too wide. A Gaussian through three is not.
+        logs = np.log(padded[top : top + 3])
+        return top - 1 + _vertex(logs, 1), 1 / math.sqrt(max(-logs[0] - logs[2], 0.1))
     return _vertex(shape, top), float(fwhm) / FWHM_PER_SIGMA
 
 

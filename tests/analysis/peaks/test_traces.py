@@ -185,3 +185,10 @@ def test_any_short_trace_gives_finite_figures(rows, seed, scale):
     trace = scale * np.rint(rng.pareto(0.7, rows) * (rng.random(rows) < rng.random()) - seed % 2)
     for peak in find_peaks(trace, Axes(scans=rows, scan_us=10), clipped=trace > 50 * scale):
         json.dumps(peak.as_dict(), allow_nan=False)
+
+
+def test_a_peak_of_few_rows_keeps_its_width():
+    trace = noise(0, 1e-4)
+    trace[70:74] += [0.03, 0.71, 1.0, 0.15]
+    (peak,) = find_peaks(trace, VOLTS)
+    assert peak.fwhm_scans == pytest.approx(1.55, rel=0.06)  # from the second moment
