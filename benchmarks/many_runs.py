@@ -4,13 +4,15 @@ import argparse
 import sys
 import tempfile
 
+import numpy as np
 import psutil
 
 from acqd_sim.daemons import serving
 from benchmarks.report import print_table
 
 SETTINGS = ["detector.paced=false", "detector.bin_ns=64", "detector.source_scale=0.01"]
-GROWTH_ALLOWED = 1.03
+KB_ALLOWED_PER_RUN = 3
+"""Less than a header. A run that waits for a worker is rightly remembered, by its path and id."""
 
 
 def usage_by_quarter(runs, workers):
@@ -38,8 +40,10 @@ def main():
         ["MB, open files, threads", *(f"{runs * quarter // 4} runs" for quarter in (1, 2, 3, 4))],
         [[name, *("{:.1f}, {}, {}".format(*at) for at in row)] for name, row in usage.items()],
     )
-    for first, *_, last in usage.values():
-        if last[0] > GROWTH_ALLOWED * first[0] or max(last[1] - first[1], last[2] - first[2]) > 2:
+    for row in usage.values():
+        # The median, because Python enlarges its table of interned strings once, by about 2 MB.
+        megabytes, files, threads = np.median(np.diff(row, axis=0), axis=0)
+        if megabytes * 1e3 / (runs // 4) > KB_ALLOWED_PER_RUN or max(files, threads) > 1:
             sys.exit("the daemon grows from run to run")
 
 
