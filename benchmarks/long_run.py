@@ -154,7 +154,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--sums", type=float, nargs="*", default=[5, 30], help="in seconds")
-    parser.add_argument("--ion-frames", type=int, default=2000, help="to wait for")
+    parser.add_argument("--ion-frames", type=int, default=1000, help="to wait for")
     parser.add_argument("--folder", help="where to put the file, which is deleted afterwards")
     options = parser.parse_args()
     frames = round(options.minutes * 60 / FRAME_S)

@@ -115,7 +115,7 @@ class Chromatograms:
     def refresh(self) -> bool:
         """Take in the frames that a growing run has gained, and say whether there were any."""
         entries = list(self._run.entries.values())
-        if is_new := list(map(self._total, entries)) != self.totals.tolist():
+        if is_new := not np.array_equal(list(map(self._total, entries)), self.totals):
             self._take(entries)
         return is_new
 

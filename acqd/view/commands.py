@@ -2,6 +2,7 @@
 
 import threading
 import tomllib
+from functools import partial
 from typing import Any
 
 from acqd.errors import AcqdError, InputError
@@ -45,13 +46,16 @@ class Commands:
     def actions(self) -> Actions:
         plain = ("tune", "stop", "abort", "reset", "pause", "resume", "clear")
         return {
-            **{name: lambda form, name=name: self._send(name) for name in plain},  # type: ignore[misc]
+            **{name: partial(self._press, name) for name in plain},
             "start": self._start,
             "set": self._set,
             "method": self._show_method,
             "configure": lambda form: self._send("configure", None, {"method": method_table(form)}),
             "series": self._queue_series,
         }
+
+    def _press(self, command: str, form: Form) -> None:
+        self._send(command)
 
     def _start(self, form: Form) -> None:
         sample = {"name": form["sample"], "notes": form["notes"]}

@@ -150,7 +150,7 @@ class SpectrumFigure:
         label_px = MASS_LABEL_PX + 4 if self._upright else 18
         free_share = min(label_px / max(across_px, 1), 0.65)
         _fit(self._heights, np.append(heights, behind[1]), 1 / (1 - free_share))
-        tallest_share = heights.max(initial=0) / (self._heights.end - self._heights.start)
+        tallest_share = heights.max(initial=0) / float(np.ptp(span_of(self._heights)))
         labels = make_labels(line, Room(along_px, tallest_share * across_px))
         if self._scale.axis.is_stepped:
             ticks = self._scale.ticks(span_of(self.plot.x_range), max(along_px // 75, 2))

@@ -11,7 +11,7 @@ from acqd.view.scene import Scene
 
 RAW_COLOUR = "#6b7785"
 DECODED_COLOUR = "#14467a"
-REFERENCE_COLOUR = "#c2185b"
+REFERENCE_COLOUR = "#8a94a0"
 ION_COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b4fb5")
 
 ENVELOPE_MZ = (-0.25, 2.25)

@@ -78,7 +78,7 @@ class LiveFeed(Feed):
     def chart(self) -> Chart | None:
         if (seen := self._acquisition) is None:
             return None
-        summed = self._excerpt and self._excerpt.span
+        summed = None if self._excerpt is None else self._excerpt.span
         if self._charted != (now := (seen, seen.frames_seen, self._ions, self._followed_s, summed)):
             self._charted, self._chart = now, self._make_chart(seen, summed)
         return self._chart

@@ -54,7 +54,7 @@ def _schemas(name: str, values: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 def _choices(schema: dict[str, Any]) -> list[Any]:
     """All values that the schema allows, or none if they cannot be listed."""
-    listed = {"null": [None], "boolean": [True, False]}
+    listed: dict[str, list[Any]] = {"null": [None], "boolean": [True, False]}
     options = [
         option.get("enum") or listed.get(option.get("type", ""), [])
         for option in schema.get("anyOf", [schema])

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from bokeh import events, models
+from bokeh.models.widgets import Div
 
 from acqd.analysis.peaks import Peak
 from acqd.header import DriftTube
@@ -52,7 +53,7 @@ class Plots:
                 "mass_spectrum", self._masses, masses, labels.DECODED_COLOUR, True
             )
             self._mass_spectrum.plot.title.text = "Mass spectrum"
-            self._key = models.Div(margin=(6, 0, 0, 12))
+            self._key = Div(margin=(6, 0, 0, 12))
             rows = [
                 [*(figure.plot for figure in self._maps), self._mass_spectrum.plot],
                 [*(figure.plot for figure in self._spectra), self._key],
