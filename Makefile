@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOCK := requirements-dev.lock
 MINUTES ?= 30
 KILLS ?= 1000
-BENCHMARKS ?= decode_speed peak_speed pipeline answers campaign_memory many_runs follow decode_quality sequence_choice dead_time digitizer
+BENCHMARKS ?= decode_speed peak_speed pipeline answers campaign_memory many_runs follow decode_quality dead_time digitizer
 
 .PHONY: demo test test-windows lint bench soak wheel-check firmware lock clean
 

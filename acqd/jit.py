@@ -45,7 +45,6 @@ def inlined(function: Function) -> Function:
     return cast(Function, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 
-@numba.extending.intrinsic
 def _borrowed(_: Any, kind: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         def borrow(kind: Any, value: Any) -> Any:
@@ -63,7 +62,7 @@ def _borrowed(_: Any, kind: Any) -> Any:
     return kind(kind), generate
 
 
-borrowed: Callable[[Item], Item] = _borrowed
+borrowed: Callable[[Item], Item] = numba.extending.intrinsic(_borrowed)
 """In a kernel: the same arrays, or tuples of them, without reference counts, which would cost more
 than a small loop does. Only for the kernel's arguments, which outlive the call."""
 

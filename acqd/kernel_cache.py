@@ -33,9 +33,13 @@ class CacheWarning(UserWarning):
     """Compiled kernels cannot be saved, so every process compiles them again."""
 
 
+def sources() -> list[Path]:
+    return sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
+
+
 def source_key() -> str:
     digest = hashlib.sha256(f"{version('acqd')} {numba.__version__}".encode())
-    for path in sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern)):
+    for path in sources():
         digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -1,41 +1,32 @@
-"""How clean the decoders' results are, on real measurements and on simulated truth."""
+"""How true the decoders' results are, on real measurements and on simulated truth."""
 
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter, uniform_filter
 
 import acqd
-from acqd.decoding import decode
-from benchmarks import decode_data as real
-from benchmarks.frames import PHASES, SCANS, SEQUENCE, Species, draw
+from acqd.decoding import decode, parse_sequence
+from acqd_sim import measurements as real
+from acqd_sim.papers.sequences import SEQUENCES, compare
+from acqd_sim.scenes import ISOTOPE_BINS, MEAN_PULSE, Scene, area, ghost, weak_features
+from benchmarks.frames import real_frame
 from benchmarks.report import print_table
 
 DECODERS = ("inverse", "validated", "poisson")
-COLUMNS = [f"`{name}`" for name in DECODERS]
-
-SPECIES = 40
-SPACING_BINS = 50
-BOX = (11, 15)
-"""Scans × bins: a little over three standard deviations each way."""
-SCENES = {
-    # Species in the same segments, and background ions in each segment.
-    "Alone": (1, 0.0),
-    "Flat background": (1, 0.16),
-    "Heavy background": (1, 5.0),
-    "Crowded, with flat background": (8, 0.16),
-}
+INSTRUMENTS = {real.UIMF_SEQUENCE: (24, 0.75), "maximal-7": (10, 0.75), "legendre-127": (10, 1.0)}
+"""Scans to an element, and the size of a packet that follows another directly."""
+SEEDS = 3
 
 
 def percent(share: float, digits: int = 0) -> str:
     return f"{100 * share:z.{digits}f} %"
 
 
-def real_ghosts(data: Path) -> None:
-    frame, rows = real.uimf_frame(data), []
-    results = [decode(frame, real.UIMF_SEQUENCE, name) for name in DECODERS]
+def real_ghosts(frame: Any, data: Path) -> None:
+    results, rows = [decode(frame, real.UIMF_SEQUENCE, name) for name in DECODERS], []
     cases = {
         f"UIMF bin {column}": (
             real.trace(frame, column),
@@ -49,83 +40,85 @@ def real_ghosts(data: Path) -> None:
         traces = [acqd.demultiplex(raw, real.CSV_SEQUENCE, decoder) for decoder in DECODERS]
         cases[f"Tune mix, m/z {name}"] = raw, traces, real.CSV_WINDOW
     for name, (raw, traces, window) in cases.items():
-        ghosts = [percent(real.ghost(trace, window), 2) for trace in traces]
-        rows.append([name, *ghosts, percent(real.area(traces[-1], window) / raw.sum(), 1)])
-    print_table(["Largest ghost", *COLUMNS, "`poisson` area / raw total"], rows)
-    print(
-        f"`poisson` assigns {percent(1 - results[-1].unassigned / frame.sum(), 1)} of the frame.\n"
+        kept = area(traces[-1], traces[-1].argmax(), window) / raw.sum()
+        rows.append(
+            [name, *(percent(ghost(trace, window), 2) for trace in traces), percent(kept, 1)]
+        )
+    headings = [f"`{name}`" for name in DECODERS]
+    print_table(["Largest ghost", *headings, "`poisson` area / raw total"], rows)
+    print(f"`poisson` assigns {percent(1 - results[-1].unassigned / frame.sum(), 1)} of the frame.")
+    print("Weights:", *(f"{weight:.2f}" for weight in results[-1].weights or ()))
+    decoder = partial(acqd.demultiplex, sequence=real.UIMF_SEQUENCE)
+    errors = [real.isomer_errors(frame, decoder, np.random.default_rng(s)) for s in range(SEEDS)]
+    lost, false = map(percent, np.mean(errors, axis=0))
+    print(f"Of 20 % isomers, {lost} lose half their area, and {false} leave a false one.\n")
+
+
+def figures(scene: Scene) -> Iterator[tuple[str, float]]:
+    def decoded(raw: Any) -> Any:
+        return acqd.demultiplex(raw, scene.bits).tocsc()
+
+    def box(frame: Any, scan: float, column: float) -> float:
+        return area(frame[:, round(column) - 5 : round(column) + 6].sum(axis=1), scan, 4)
+
+    scan, sigma = 0.35 * scene.scans, 0.03 * scene.scans
+    raw, _ = scene.record(300, scene.peak(3000, scan, 150, sigma, 25))
+    yield "Protein of 3,000 ions: area", area(decoded(raw).sum(axis=1), scan, 3 * sigma) / raw.sum()
+    raw, _ = scene.record(1000, scene.band(100, scan, sigma, 1000), digitizer=True)
+    yield "Chemical noise: area", area(decoded(raw).sum(axis=1), scan, 3 * sigma) / raw.sum()
+
+    starts = 250 * np.arange(48) + 20
+    noise = scene.band(10, 1.15 * scan, 0.07 * scan, 12_000)
+    raw, true = scene.record(12_000, noise, *(scene.peptide(200, scan, start) for start in starts))
+    found, actual = (
+        np.array([sum(box(f, scan, b + i * ISOTOPE_BINS / 2) for b in starts) for i in range(3)])
+        for f in (decoded(raw), true.tocsc())
     )
+    yield "Peptides of 200 ions on chemical noise: area", found.sum() / actual.sum()
+    yield "Their third isotope, over the first", found[2] / found[0] * actual[0] / actual[2]
 
-    weighted, rows = decode(frame, real.UIMF_SEQUENCE, "inverse", weights="auto"), []
-    for below in (0.8, 1.0):
-        columns = real.strongest_unclipped(frame, below)
-        before, after = (real.median_ghost(r.intensities, columns) for r in (results[0], weighted))
-        figures = percent(before, 1), percent(after, 1), percent(1 - after / before)
-        rows.append([f"Below {percent(below)} of the clip level", *figures])
-    print_table(["Median `inverse` ghost, 30 strongest traces", "Equal", "`auto`", "Fall"], rows)
-    print("Weights:", *(f"{weight:.2f}" for weight in weighted.weights or ()), end="\n\n")
+    gaps = np.arange(10, 70, 2)
+    peaks = [(1e5, scan, 40 * i + 20) for i in range(2 * len(gaps))]
+    isomers = [(5e3, scan + gap, 40 * i + 20) for i, gap in enumerate(gaps)]
+    result = decoded(scene.record(2400, *(scene.peak(*p) for p in peaks + isomers))[0])
+    errors = [abs(box(result, *place) / ions - 1) for ions, *place in isomers]
+    yield "5 % isomers over 20 % off", float(np.mean(np.array(errors) > 0.2))
 
-
-def overlays(data: Path) -> None:
-    raw, found = real.csv_trace(data, "622"), []
-    for rows in real.OVERLAYS:
-        decoded = acqd.demultiplex(raw + real.OVERLAY * np.roll(raw, rows), real.CSV_SEQUENCE)
-        found.append(percent(real.recovered(decoded, rows)))
-    print_table(
-        ["2 % copy, rolled by", *(f"{rows} rows" for rows in real.OVERLAYS)],
-        [["`poisson`", *found], ["Richardson-Lucy", *map(percent, real.OVERLAYS.values())]],
-    )
-
-
-def scene(ions: int, crowd: int, background: float) -> tuple[Species, Any]:
-    """Each crowd shares its bins and its phase, and so its segments."""
-    rng, crowds = np.random.default_rng(ions), SPECIES // crowd
-    if ions > 10**5:
-        crowds = max(1, crowds // 5)
-    elements = [2 * rng.choice(63, crowd, replace=False) for _ in range(crowds)]
-    scans = PHASES * np.array(elements) + rng.uniform(0, PHASES, (crowds, 1))
-    columns = np.repeat(SPACING_BINS * (np.arange(crowds) + 0.5) + rng.uniform(0, 4, crowds), crowd)
-    species, bins = Species(scans.ravel(), columns, np.full(len(columns), ions)), 2000
-    return species, draw(species, round(background * PHASES * bins), bins, rng)
-
-
-def judge(decoded: NDArray[np.float64], species: Species) -> str:
-    """Recall, false peaks, and the median error of the areas.
-
-    A species is recalled if its box holds over half of its ions. A false peak is a local maximum
-    of the area in such a box that is as large, and overlaps no species.
-    """
-    areas = uniform_filter(decoded, BOX, mode="wrap") * np.prod(BOX)
-    scans, columns = np.rint(species.scan).astype(int) % SCANS, np.rint(species.bin).astype(int)
-    found, ions = areas[scans, columns], species.ions[0]
-    is_near = np.zeros(areas.shape, bool)
-    is_near[scans, columns] = True
-    is_near = maximum_filter(is_near, [2 * size for size in BOX], mode="wrap")
-    areas += 1e-6 * ions * np.random.default_rng(0).random(areas.shape)  # one maximum to a plateau
-    is_peak = (areas > ions / 2) & (areas == maximum_filter(areas, BOX, mode="wrap"))
-    false = np.count_nonzero(is_peak & ~is_near)
-    error = np.median(np.abs(found / ions - 1))
-    return f"{percent((found > ions / 2).mean())} / {false} / {percent(error, int(error < 0.1))}"
+    bands = [scene.band(1.5, f * scene.scans, 0.028 * scene.scans, 12_000) for f in (0.35, 0.45)]
+    raw, true = scene.record(12_000, scene.digest(400, 1e5, 0, 12_000), *bands, digitizer=True)
+    lost, false = weak_features(decoded(raw), true, MEAN_PULSE)
+    yield "Digest: features of 30 to 100 ions that lose half", lost
+    yield "Digest: features that are false", false
 
 
 def simulated() -> None:
-    print("Recall / false peaks / median area error\n")
-    for title, (crowd, background) in SCENES.items():
-        rows = []
-        for ions in (10, 20, 30, 100, 10**3, 10**4, 10**5, 10**6):
-            species, frame = scene(ions, crowd, background)
-            decoded = (acqd.demultiplex(frame, SEQUENCE, name).toarray() for name in DECODERS)
-            rows.append([f"{ions:,} ions", *(judge(values, species) for values in decoded)])
-        print_table([title, *COLUMNS], rows)
+    table: dict[str, dict[str, list[float]]] = {}
+    for sequence, (phases, short_fill) in INSTRUMENTS.items():
+        for seed in range(SEEDS):
+            scene = Scene(parse_sequence(sequence), phases, np.random.default_rng(seed), short_fill)
+            for name, figure in figures(scene):
+                table.setdefault(name, {}).setdefault(sequence, []).append(figure)
+    rows = [[name, *(percent(np.mean(v), 1) for v in row.values())] for name, row in table.items()]
+    print_table(["`poisson`", "15 elements", "`maximal-7`", "`legendre-127`"], rows)
+
+
+def sequence_choice() -> None:
+    rows = [
+        [
+            f"`{sequence}`",
+            *map(percent, (*compare(sequence, 0.02, 30), *compare(sequence, 0.002, 30))),
+        ]
+        for sequence in SEQUENCES
+    ]
+    headings = ["2 % ion misplaced", "Its median area", "0.2 % ion misplaced", "Its median area"]
+    print_table(["Sequence", *headings], rows)
 
 
 def main() -> None:
-    if data := real.folder():
-        real_ghosts(data)
-        overlays(data)
-    else:
-        print(real.ABSENT, end="\n\n")
+    if (frame := real_frame()) is not None:
+        real_ghosts(frame, real.folder())
     simulated()
+    sequence_choice()
 
 
 if __name__ == "__main__":

@@ -4,10 +4,11 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
-from os import environ
+from os import cpu_count, environ
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from threadpoolctl import threadpool_limits
 
 import acqd
 from acqd.decoding import compile_kernels, invert_sylvester, parse_sequence, sylvester_matrix
-from benchmarks import decode_data as real
-from benchmarks.frames import BINS, SEQUENCE, crowded_frame
+from acqd_sim.measurements import UIMF_SEQUENCE
+from benchmarks.frames import BINS, SEQUENCE, digest_frame, peptide_frame, real_frame
 from benchmarks.report import print_table
 
 Work = Callable[[], object]
@@ -49,39 +50,45 @@ def baseline(frame: Any, sequence: str) -> Work:
 
 
 def against_numpy() -> None:
-    frames = {"1,270 × 62,500, a million ions": (crowded_frame(10**6), SEQUENCE)}
-    if data := real.folder():
-        frames["Real UIMF frame"] = real.uimf_frame(data), real.UIMF_SEQUENCE
-    else:
-        print(real.ABSENT, end="\n\n")
+    frames = {
+        "`sim-digest`": (digest_frame(255_000), SEQUENCE),
+        "`sim-digest` at 10⁷ events/s": (digest_frame(1_270_000), SEQUENCE),
+        "200 peptides, 10⁶ ions": (peptide_frame(200, 1e6), SEQUENCE),
+        "2,000 peptides, 10⁶ ions": (peptide_frame(2000, 1e6), SEQUENCE),
+        "2,000 peptides, 10⁷ ions": (peptide_frame(2000, 1e7), SEQUENCE),
+    }
+    if (real := real_frame()) is not None:
+        frames["Real UIMF frame"] = real, UIMF_SEQUENCE
     rows = []
     for name, (frame, sequence) in frames.items():
         decode = partial(acqd.demultiplex, frame, sequence)
-        numpy, poisson = median_ms(baseline(frame, sequence), partial(decode, "poisson"))
-        others = median_ms(partial(decode, "validated"), partial(decode, "inverse"), turns=3)
-        times = [f"{ms:.1f} ms" for ms in (numpy, poisson, *others)]
-        rows.append([name, f"{frame.nnz:,}", *times[:2], f"{numpy / poisson:.1f}×", *times[2:]])
-    headings = ["Frame", "Points", "NumPy", "`poisson`", "Speed-up", "`validated`", "`inverse`"]
-    print_table(headings, rows)
+        numpy, poisson = median_ms(baseline(frame, sequence), decode, turns=3)
+        times = [f"{ms:.0f} ms" for ms in (numpy, poisson)]
+        rows.append([name, f"{frame.nnz:,}", *times, f"{numpy / poisson:.1f}×"])
+    print_table(["Frame", "Points", "NumPy", "`poisson`", "Speed-up"], rows)
 
 
 def scaling() -> None:
     frames = {
-        "A million ions": crowded_frame(10**6),
-        "Ten times the bins": crowded_frame(10**6, bins=10 * BINS),
-        "Ten times the ions, species and bins": crowded_frame(10**7, 0, 2000, 10 * BINS),
-        "Ten times the ions and species, which overlap": crowded_frame(10**7, species=2000),
-        "A tenth of the ions and species": crowded_frame(10**5, species=20),
-        "One frame at 10⁷ events/s": crowded_frame(1_270_000),
+        "200 peptides, 10⁶ ions": peptide_frame(200, 1e6),
+        "Ten times the bins": peptide_frame(200, 1e6, 10 * BINS),
+        "Ten times the ions, peptides and bins": peptide_frame(2000, 1e7, 10 * BINS),
+        "Ten times the ions and peptides, which overlap": peptide_frame(2000, 1e7),
     }
-    works = [partial(acqd.demultiplex, frame, SEQUENCE, "poisson") for frame in frames.values()]
+    works = [partial(acqd.demultiplex, frame, SEQUENCE) for frame in frames.values()]
     rows = [
-        [name, f"{frame.nnz:,}", f"{ms:.1f} ms", f"{1e6 * ms / frame.nnz:.0f} ns", f"{mb:.1f} MB"]
+        [name, f"{frame.nnz:,}", f"{ms:.0f} ms", f"{1e6 * ms / frame.nnz:.0f} ns", f"{mb:.0f} MB"]
         for (name, frame), ms, mb in zip(
-            frames.items(), median_ms(*works, turns=5), map(peak_mb, works), strict=True
+            frames.items(), median_ms(*works, turns=3), map(peak_mb, works), strict=True
         )
     ]
     print_table(["`poisson`", "Points", "Time", "Per point", "Peak memory"], rows)
+    seconds = []
+    for threads in ("1", str(cpu_count())):
+        environ["NUMBA_NUM_THREADS"] = threads
+        seconds.append(min(timeit.repeat(works[-1], number=1, repeat=3)))
+    environ["NUMBA_NUM_THREADS"] = "1"
+    print(f"On {threads} cores, the last is {seconds[0] / seconds[1]:.1f} times as fast.\n")
 
 
 def dense_transforms() -> None:
@@ -121,6 +128,7 @@ def first_use() -> None:
 
 def main() -> None:
     compile_kernels()
+    environ["NUMBA_NUM_THREADS"] = "1"
     with threadpool_limits(1):
         against_numpy()
         scaling()

@@ -1,43 +1,40 @@
-"""Synthetic frames of counted ions, with the truth that they were drawn from."""
+"""The frames that decoding is timed on."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
+import acqd
+from acqd.acquisition.instrument import acquire
+from acqd.config import load_config
 from acqd.decoding import parse_sequence
+from acqd_sim import measurements
+from acqd_sim.scenes import Scene
 
 SEQUENCE = "maximal-7"
-PHASES = 10
-SCANS = 127 * PHASES
 BINS = 62_500
-SIGMA_SCANS = 1.5
-SIGMA_BINS = 2.0
+_DIGEST_COUNTS = 255_000  # in a frame of `sim-digest`
 
 
-@dataclass(frozen=True)
-class Species:
-    scan: NDArray[np.float64]
-    bin: NDArray[np.float64]
-    ions: NDArray[np.int64]
+def digest_frame(ions: float, seed: int = 0) -> Any:
+    """One frame of `sim-digest`, with its source turned to give about so many counts."""
+    changes = [f"detector.source_scale={ions / _DIGEST_COUNTS}", f"detector.seed={seed}"]
+    return acquire(load_config("sim-digest", [*changes, "detector.paced=false"]), 1)[1][
+        0
+    ].intensities
 
 
-def draw(species: Species, background: int, bins: int, rng: np.random.Generator) -> Any:
-    """Each ion comes from a random packet, and the background falls anywhere."""
-    which = np.repeat(np.arange(len(species.ions)), species.ions)
-    delays = PHASES * rng.choice(np.flatnonzero(parse_sequence(SEQUENCE)), len(which))
-    scans = np.rint(rng.normal(species.scan[which], SIGMA_SCANS) + delays) % SCANS
-    columns = np.rint(rng.normal(species.bin[which], SIGMA_BINS)).clip(0, bins - 1)
-    scans = np.append(scans, rng.integers(SCANS, size=background)).astype(np.int32)
-    columns = np.append(columns, rng.integers(bins, size=background)).astype(np.int32)
-    return csr_array((np.ones(len(scans), np.int64), (scans, columns)), (SCANS, bins))
+def peptide_frame(species: int, ions: float, bins: int = BINS) -> Any:
+    """Peptides in the last 40 % of the bins, and a tenth of the ions as a flat background."""
+    scene = Scene(parse_sequence(SEQUENCE), 10, np.random.default_rng(0))
+    peptides = scene.digest(species, 0.9 * ions, round(0.58 * bins), round(0.96 * bins))
+    return scene.record(bins, peptides, scene.strays(0.1 * ions, bins))[0]
 
 
-def crowded_frame(ions: int, seed: int = 0, species: int = 200, bins: int = BINS) -> Any:
-    """Equally strong species at random places, and a tenth of the ions as background."""
-    rng, ions = np.random.default_rng(seed), int(ions)
-    counts = rng.multinomial(ions - ions // 10, np.full(species, 1 / species))
-    sample = Species(rng.uniform(0, SCANS, species), rng.uniform(20, bins - 20, species), counts)
-    return draw(sample, ions // 10, bins, rng)
+def real_frame() -> Any:
+    """None unless ACQD_TEST_DATA names the folder of real measurements."""
+    if not (folder := measurements.folder()):
+        print(measurements.ABSENT, end="\n\n")
+        return None
+    with acqd.open_run(folder / measurements.UIMF_FILE) as run:
+        return run.raw(1).intensities

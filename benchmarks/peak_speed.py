@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 import acqd
 from acqd.analysis.peaks import find_peaks
 from acqd.header import Axes
-from benchmarks.decode_data import ABSENT, folder
+from acqd_sim.measurements import ABSENT, folder
 from benchmarks.report import print_table
 
 AXES = Axes(scans=360, bins=140_000, scan_us=163, bin_ns=1.0, mz_slope_per_us=0.3477)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from acqd.hal import DeviceIdentity, Tdc, TdcBlock, TdcSettings
-from benchmarks.frames import crowded_frame
+from benchmarks.frames import digest_frame
 
 _PERIODS = 3
 _SCANS_A_READ = 127
@@ -25,7 +25,7 @@ class PreparedTdc(Tdc):
     def _open(self):
         self._blocks = []
         for seed in range(_PERIODS):
-            frame = crowded_frame(round(self.settings.events_per_s * 0.127), seed)
+            frame = digest_frame(self.settings.events_per_s * 0.127, seed)
             scans, counts = frame.shape[0], frame.data.astype(np.int64)
             period = TdcBlock(
                 np.zeros(scans, np.int64),

@@ -50,7 +50,8 @@ def demultiplex(
     for warning in result.warnings:
         if result.decoder == "poisson" and warning.startswith(diagnosis.MISFIT):
             warnings.warn(warning, MisfitWarning, stacklevel=2)
-    return type(frame)(result.intensities) if sparse.issparse(frame) else result.intensities
+    kind: Any = type(frame)
+    return kind(result.intensities) if sparse.issparse(frame) else result.intensities
 
 
 def decode(

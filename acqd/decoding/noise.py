@@ -7,11 +7,13 @@ from scipy.special import ndtri
 
 from acqd.decoding.encoding import Encoding
 from acqd.decoding.poisson.model import LEAST_PACKET_ERROR, UNKNOWN_PACKET_ERROR
-from acqd.decoding.segments import Doubles, SparseFit, fit_sparse, invert
+from acqd.decoding.segments import Doubles, fit_sparse, invert, robust_sigma
 
 _FEWEST_LONE_VALUES = 20
 _LARGEST_PULSES = 0.02  # this share of the lone values is capped, since a few may be whole peaks
 _LARGEST_PEDESTAL = 4.0  # times the signal, after which all values weigh nearly the same
+_NOISE_WIDTHS = (4, 16)
+_BASELINE_SIGMAS = 4.0
 _TAIL_MARGIN = 2.0  # a few low values give only a rough figure
 _MOST_PACKET_ERROR = 0.3
 _NOISELESS = 1e-6  # of the largest value
@@ -35,7 +37,13 @@ def of_lone_values(strips: Doubles, opens: int) -> float | None:
 
 def of_inverse(segments: Doubles, encoding: Encoding) -> float:
     """Variance over mean, from the linear inverse: its variance is a segment's total, in ions."""
-    spread = _inverse_noise(fit_sparse(segments, encoding.shares))
+    fit, n = fit_sparse(segments, encoding.shares), segments.shape[1]
+    spread = single = _inverse_noise(fit.inverse)
+    # Noise that neighbouring positions share, as that of packets, would pass for peaks.
+    for width in (w for w in _NOISE_WIDTHS if n >= 30 * w):
+        sums = fit.inverse[:, : n // width * width].reshape(len(segments), -1, width).sum(axis=2)
+        shared = _inverse_noise(sums) / math.sqrt(width)
+        spread = np.where((1.3 * spread < shared) & (shared < 3 * single), shared, spread)
     ratio = float(np.median(spread * (spread / segments.sum(axis=1))))
     return max(ratio, _NOISELESS * float(segments.max()))
 
@@ -49,6 +57,13 @@ def one_count(strips: Doubles, variance_over_mean: float) -> float | None:
         np.abs(steps - np.rint(steps)).max() < 1e-3 and 0.6 < variance_over_mean / step < 1.6
     )
     return float(step) if is_counted else None
+
+
+def has_baseline(segments: Doubles, encoding: Encoding) -> bool:
+    """Whether the linear inverse stands clear of zero, as it does with an offset."""
+    inverse = invert(segments, encoding.shares)
+    error = 1.25 * robust_sigma(inverse) / math.sqrt(inverse.shape[1])  # of a median
+    return bool(np.median(inverse, axis=1).sum() > _BASELINE_SIGMAS * math.sqrt((error**2).sum()))
 
 
 def pedestal(segments: Doubles, encoding: Encoding) -> tuple[float, bool]:
@@ -77,19 +92,21 @@ def packet_error(segments: Doubles, shares: Doubles, ion_intensity: float) -> fl
     is_strong = scale * UNKNOWN_PACKET_ERROR**2 > shot
     if not is_strong.any():
         return None
-    excess = (_inverse_noise(fit) ** 2 - shot)[is_strong] / scale[is_strong]
-    return min(max(math.sqrt(max(np.median(excess), 0.0)), LEAST_PACKET_ERROR), _MOST_PACKET_ERROR)
+    excess = (_inverse_noise(fit.inverse) ** 2 - shot)[is_strong] / scale[is_strong]
+    return min(
+        max(math.sqrt(max(np.median(excess), 0.0)), LEAST_PACKET_ERROR / 4), _MOST_PACKET_ERROR
+    )
 
 
-def _inverse_noise(fit: SparseFit) -> Doubles:
+def _inverse_noise(inverse: Doubles) -> Doubles:
     """In a crowded segment most values are ions, and only the lowest ones show the noise."""
-    n = fit.inverse.shape[1]
-    low, high = n // 30, n // 5 + 1
+    n, overall = inverse.shape[1], robust_sigma(inverse)[:, 0]
     if n < 7:
-        return fit.inverse_noise[:, 0]
-    ordered, expected = np.sort(fit.inverse), ndtri((np.array([low, high]) + 0.6) / (n + 0.2))
+        return overall
+    low, high, ordered = n // 30, n // 5 + 1, np.sort(inverse)
+    expected = ndtri((np.array([low, high]) + 0.6) / (n + 0.2))  # of Gaussian noise, at those ranks
     lower_tail = (ordered[:, high] - ordered[:, low]) / (expected[1] - expected[0])
-    return np.asarray(np.minimum(fit.inverse_noise[:, 0], _TAIL_MARGIN * lower_tail))
+    return np.asarray(np.minimum(overall, _TAIL_MARGIN * lower_tail))
 
 
 def peak_sigma_scans(strips: Doubles, encoding: Encoding) -> float:
@@ -99,8 +116,8 @@ def peak_sigma_scans(strips: Doubles, encoding: Encoding) -> float:
     if not count:
         return widest / 2
     segments = strips.transpose(0, 2, 1).reshape(-1, n)
-    traces = invert(segments, encoding.shares).reshape(count, phases, n).transpose(0, 2, 1)
-    traces = traces.reshape(count, -1)
+    decoded = invert(segments, encoding.shares).reshape(count, phases, n).transpose(0, 2, 1)
+    traces = decoded.reshape(count, -1)
     reach = min(math.ceil(2 * widest), n * phases // 2)
     near = traces.argmax(axis=1)[:, np.newaxis] + np.arange(-reach, reach + 1)
     peaks = np.take_along_axis(traces, near % (n * phases), axis=1)

@@ -16,7 +16,7 @@ from acqd.decoding.poisson.model import LEAST_PACKET_ERROR
 from acqd.decoding.segments import SHORT_SEQUENCE, Doubles, fit_sparse, restore, transform
 from acqd.decoding.sequences import Bits, is_singular, mirror_offsets
 
-_ROUNDS = 6
+_ROUNDS = 12
 _TREND_ROUNDS = 3
 _SETTLED = 0.005  # the largest change of a weight in the last round
 _CLASS_STEPS = np.array([0.3, 0.1, 0.1])
@@ -26,6 +26,7 @@ _SIGNIFICANT_SIGMAS = 3.0
 _FEWEST_AGREEING = 1.5  # segments, each counted by its information
 _FOUND_SIGMAS = 7.0  # a lower peak is only partly found, and its rest would pass for packets
 _CLEAR_SIGMAS = 12.0  # a broad peak this high has only slight flanks hidden in the noise
+_FILLED_PACKETS = 0.6
 _SMALLEST_WEIGHT = 0.02
 
 
@@ -42,7 +43,7 @@ def measure_weights(segments: Doubles, equal: Encoding) -> tuple[Encoding, float
             break
         change = np.abs(weights / weights.mean() - (encoding.weights or 1.0)).max()
         encoding, error = Encoding.weighted(equal.bits, weights), float(errors[0])
-        if change < max(_SETTLED, error):
+        if change < max(_SETTLED, error / 2):
             break
     return encoding, error
 
@@ -82,7 +83,10 @@ class _LeastSquares:
         ions, signal, _, residual, _, noise = fit_sparse(segments, shares, trap_ghost)
         tallest, noise = ions.max(axis=1, initial=0), noise[:, 0]
         self.is_usable = tallest > _FOUND_SIGMAS * noise * (n >= SHORT_SEQUENCE)
+        # A few stray counts are fitted exactly, and would be trusted most.
+        self.is_usable &= np.count_nonzero(segments, axis=1) >= _FILLED_PACKETS * self.opens
         is_sharp = tallest > ions.sum(axis=1) / 2
+        self._is_sharp = 2 * (is_sharp & self.is_usable).sum() >= self.is_usable.sum()
         self._is_clear = self.is_usable & (is_sharp | (tallest > _CLEAR_SIGMAS * noise))
         # Shot noise is where the signal is, so the residual's variance is averaged over that.
         squares, tiny = residual**2, np.finfo(float).tiny
@@ -109,7 +113,9 @@ class _LeastSquares:
         They are shrunk towards `usual`, by the part of the difference that noise accounts for.
         """
         gaps = np.diff(self._opened, prepend=self._opened[-1] - len(self._bits))
-        steps = (np.unique(gaps)[1 : len(_CLASS_STEPS) + 1, np.newaxis] <= gaps).astype(float)
+        # Broad peaks blur the steps together, and show only the first, which is the largest.
+        most = len(_CLASS_STEPS) if self._is_sharp else 1
+        steps = (np.unique(gaps)[1 : most + 1, np.newaxis] <= gaps).astype(float)
         steps -= steps.mean(axis=1, keepdims=True)
         count, information = len(steps), nearness @ self._information
         if not count:

@@ -57,6 +57,13 @@ def invert(segments: Doubles, shares: Doubles) -> Doubles:
     return restore(transform(segments) / transform(shares), segments.shape[1])
 
 
+def robust_sigma(rows: Doubles) -> Doubles:
+    """Of each row, from its median absolute deviation."""
+    n = rows.shape[1]
+    deviations = np.abs(rows - np.sort(rows)[:, [(n - 1) // 2]])
+    return np.asarray(_MAD_TO_SIGMA * np.sort(deviations)[:, [n // 2]])
+
+
 def fit_sparse(segments: Doubles, shares: Doubles, trap_ghost: int = -1) -> SparseFit:
     """`shares` is k, for all segments or for each.
 
@@ -65,7 +72,7 @@ def fit_sparse(segments: Doubles, shares: Doubles, trap_ghost: int = -1) -> Spar
     inverse, n = invert(segments, shares), segments.shape[1]
     before, after = np.arange(-1, n - 1), np.arange(1 - n, 1)
     inverse -= np.sort(inverse)[:, [(n - 1) // 2]]
-    noise = _MAD_TO_SIGMA * np.sort(np.abs(inverse))[:, [n // 2]]
+    noise = robust_sigma(inverse)
     is_ion, tallest = inverse > INVERSE_SIGMAS * noise, inverse.max(axis=1, keepdims=True)
     # In a short sequence, the ghosts of unequal packets could hide even the strongest ion.
     if n < SHORT_SEQUENCE:
@@ -77,7 +84,9 @@ def fit_sparse(segments: Doubles, shares: Doubles, trap_ghost: int = -1) -> Spar
     for _ in range(n // 8):
         # A peak is followed down its flanks, and into the noise only where it fades into it.
         is_low = is_ion & (inverse < 1.5 * INVERSE_SIGMAS * noise) & (inverse < tallest / 2)
-        grown = (is_ion[:, before] | is_ion[:, after]) & (inverse > 2.5 * noise)
+        above = np.where(is_ion, inverse, -np.inf)
+        is_below = inverse < np.maximum(above[:, before], above[:, after]) + 2 * noise
+        grown = is_below & (inverse > 2.5 * noise)
         grown |= (is_low[:, before] | is_low[:, after]) & (inverse > noise / 2)
         grown &= ~is_ion
         if not grown.any():

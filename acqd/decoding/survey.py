@@ -6,7 +6,13 @@ from acqd.decoding import noise, samples
 from acqd.decoding.columns import Columns, occupied_bins
 from acqd.decoding.encoding import Encoding
 from acqd.decoding.packets import measure_trend, measure_weights
-from acqd.decoding.poisson.model import UNKNOWN_PACKET_ERROR, WINDOW_BINS, Model, make_model
+from acqd.decoding.poisson.model import (
+    LEAST_PACKET_ERROR,
+    UNKNOWN_PACKET_ERROR,
+    WINDOW_BINS,
+    Model,
+    make_model,
+)
 
 _STRIPS = 40
 _SEGMENTS = 80
@@ -14,7 +20,7 @@ _WIDTH_STRIPS = 9
 _POOLS = ((64, False), (1024, True))
 """Bins, and whether phases are summed too, when single peaks are too weak to show the packets."""
 _PRECISE_WEIGHTS = 0.02
-_USABLE_WEIGHTS = 0.07
+_USABLE_WEIGHTS = 0.06
 """With a larger standard error, weights are little better than equal ones, which are 15 % off."""
 _UNCLIPPED = 2 / 3
 """A sum of accumulations is flattened well below its ceiling, since each of them clips alone."""
@@ -65,6 +71,7 @@ class Survey:
         """The model from each of some bins on, and the name of the noise."""
         strips, opens = samples.scattered_strips(self._columns), int(self.encoding.bits.sum())
         intensity = None if has_pedestal else noise.of_lone_values(strips.values, opens)
+        is_from_inverse = intensity is None
         if intensity is None:
             strips = samples.scattered_strips(self._columns, bins=1)
             segments = samples.strongest_segments(strips, _SEGMENTS, _SEGMENTS)
@@ -72,6 +79,12 @@ class Survey:
         one_count = noise.one_count(strips.values, intensity)
         intensity, phases = one_count or intensity, self._columns.phases
         error = self._packet_error(intensity)
+        if is_from_inverse and self._columns.start[self._first_bin + 1] == len(
+            self._columns.points
+        ):
+            error = error or LEAST_PACKET_ERROR / 4  # a trace's noise already includes its packets'
+        else:
+            error = max(error or UNKNOWN_PACKET_ERROR, LEAST_PACKET_ERROR)
         sigma = noise.peak_sigma_scans(self._strips.values[:_WIDTH_STRIPS], self.encoding)
         return {
             first_bin: make_model(encoding, phases, intensity, error, sigma, self._clip_level)
@@ -100,10 +113,10 @@ class Survey:
             if encoding is not last
         }
 
-    def _packet_error(self, ion_intensity: float) -> float:
+    def _packet_error(self, ion_intensity: float) -> float | None:
         error = noise.packet_error(self._segments.values, self._shares, ion_intensity)
         if error is None or error > UNKNOWN_PACKET_ERROR:
             # Summed bins may hold so many species that they look like noise.
             single = samples.strongest_segments(self._strongest(_STRIPS, 1), _SEGMENTS).values
             error = noise.packet_error(single, self.encoding.shares, ion_intensity) or error
-        return error or UNKNOWN_PACKET_ERROR
+        return error

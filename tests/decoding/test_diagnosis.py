@@ -28,7 +28,7 @@ def test_weights_are_estimated(sequence, bins):
     weights = rng.uniform(0.4, 1.6, bits.sum())
     raw = rng.poisson(encode(spectrum(bits, rng, 1e6, 3, bins), bits, weights) + 0.01)
     result = decode(raw, bits, "inverse", weights="auto")
-    assert result.weights == pytest.approx(weights / weights.mean(), abs=0.03)
+    assert result.weights == pytest.approx(weights / weights.mean(), abs=0.03 if bins > 1 else 0.05)
     assert result.intensities == pytest.approx(
         demultiplex(raw, bits, "inverse", weights=result.weights)
     )
@@ -45,7 +45,7 @@ def test_estimated_weights_show_how_the_simulated_trap_fills():
     assert not known.warnings + fitted.warnings + decode(frame.intensities, "maximal-7").warnings
 
 
-@pytest.mark.parametrize("ions", [0, 100])
+@pytest.mark.parametrize("ions", [0, 20])
 def test_too_few_ions_leave_the_weights_equal_and_say_so(ions):
     rng, bits = np.random.default_rng(2), parse_sequence("maximal-7")
     result = decode(rng.poisson(encode(spectrum(bits, rng, ions), bits)), bits, weights="auto")

@@ -4,10 +4,12 @@ import copy
 
 import numpy as np
 import pytest
+from numba.core import event
 from scipy import sparse
 
 from acqd import demultiplex
-from acqd.decoding import decode
+from acqd.decoding import compile_kernels, decode
+from acqd.decoding.poisson.kernels import windows
 from acqd.errors import InputError
 
 from .reference import encode
@@ -110,3 +112,17 @@ def outside_its_shape():
 def test_bad_input_is_explained(frame, options, message):
     with pytest.raises(InputError, match=message):
         demultiplex(frame, SEQUENCE, **options)
+
+
+def test_nothing_is_left_to_compile_after_compile_kernels():
+    compile_kernels()
+    with event.install_recorder("numba:compile") as compiled:
+        for dtype in (np.uint8, np.int64, np.float32, np.float64):
+            raw = np.random.default_rng(0).poisson(np.tile(RAW, (40, 9)) + 0.1)
+            frame = sparse.csr_array(raw.astype(dtype))
+            frame.indices, frame.indptr = frame.indices.astype(int), frame.indptr.astype(int)
+            frame.data.flags.writeable = False
+            decode(frame, SEQUENCE, clip_level=255, neighbours=frame)
+            decode(raw[:, 0].astype(dtype), SEQUENCE)
+    assert not compiled.buffer
+    assert len(windows.decode_bins.signatures()) == 1

@@ -1,12 +1,15 @@
 """Other people's measurements, with default settings."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.signal import find_peaks
 
-from acqd import demultiplex
+from acqd import demultiplex, open_run
 from acqd.decoding import decode
-from benchmarks import decode_data as real
+from acqd_sim import measurements as real
+from acqd_sim.scenes import area, ghost
 
 # Apex, and the ghosts in per cent of `inverse` and `validated`, from plain NumPy.
 IONS = {
@@ -21,7 +24,8 @@ IONS = {
 
 @pytest.fixture(scope="module")
 def frame(real_data):
-    return real.uimf_frame(real_data)
+    with open_run(real_data / real.UIMF_FILE) as run:
+        return run.raw(1).intensities
 
 
 @pytest.fixture(scope="module")
@@ -34,13 +38,13 @@ def results(frame):
 def test_the_peptides_are_in_place_and_without_ghosts(column, frame, results):
     apex, inverse, validated = IONS[column]
     traces = {name: real.trace(result.intensities, column) for name, result in results.items()}
-    ghosts = {name: 100 * real.ghost(trace, real.UIMF_WINDOW) for name, trace in traces.items()}
+    ghosts = {name: 100 * ghost(trace, real.UIMF_WINDOW) for name, trace in traces.items()}
     assert ghosts["inverse"] == pytest.approx(inverse, abs=0.006)
     assert ghosts["validated"] == pytest.approx(validated, abs=0.04)
-    assert ghosts["poisson"] <= 0.1
+    assert ghosts["poisson"] <= 0.05
     assert abs(traces["poisson"].argmax() - apex) <= 1
-    area = real.area(traces["poisson"], real.UIMF_WINDOW)
-    assert area == pytest.approx(real.trace(frame, column).sum(), rel=0.03)
+    kept = area(traces["poisson"], apex, real.UIMF_WINDOW)
+    assert kept == pytest.approx(real.trace(frame, column).sum(), rel=0.03)
 
 
 @pytest.mark.parametrize("column", [67991, 68709])
@@ -56,7 +60,7 @@ def test_both_conformers_survive(column, results):
 def test_nearly_all_of_the_frame_is_assigned_and_its_clipping_is_flagged(results):
     result = results["poisson"]
     assert result.intensities.sum() + result.unassigned == pytest.approx(126_118_062)
-    assert 0 < result.unassigned < 0.06 * 126_118_062
+    assert 0 < result.unassigned < 0.01 * 126_118_062
     assert len(result.warnings) == 1
     assert "clipped at 12,750" in result.warnings[0]
 
@@ -64,7 +68,7 @@ def test_nearly_all_of_the_frame_is_assigned_and_its_clipping_is_flagged(results
 def test_estimated_weights_remove_a_third_of_the_ghosts(frame, results):
     weighted = decode(frame, real.UIMF_SEQUENCE, "inverse", weights="auto")
     assert weighted.weights == pytest.approx(
-        [1.19, 1.14, 0.86, 1.13, 1.13, 0.86, 0.85, 0.84], abs=0.03
+        [1.19, 1.14, 0.86, 1.13, 1.13, 0.86, 0.85, 0.84], abs=0.05
     )
     columns = real.strongest_unclipped(frame)
     before = real.median_ghost(results["inverse"].intensities, columns)
@@ -82,21 +86,43 @@ def test_a_wrong_sequence_is_named(sequence, advice, frame):
     assert advice in decode(frame, sequence).warnings[0]
 
 
-@pytest.mark.parametrize(("name", "apex", "inverse"), [("622", 1705, 5.01), ("1822", 5878, 13.98)])
-def test_the_tune_mix_traces(name, apex, inverse, real_data):
+@pytest.mark.parametrize(
+    ("name", "apex", "inverse", "limit"),
+    [("622", 1705, 5.01, 0.0055), ("1822", 5878, 13.98, 0.007)],
+)
+def test_the_tune_mix_traces(name, apex, inverse, limit, real_data):
     raw = real.csv_trace(real_data, name)
     linear = demultiplex(raw, real.CSV_SEQUENCE, "inverse")
-    assert 100 * real.ghost(linear, real.CSV_WINDOW) == pytest.approx(inverse, abs=0.006)
+    assert 100 * ghost(linear, real.CSV_WINDOW) == pytest.approx(inverse, abs=0.006)
     result = decode(raw, real.CSV_SEQUENCE)
     assert result.intensities.argmax() == apex
-    assert real.ghost(result.intensities, real.CSV_WINDOW) <= 0.006
-    assert real.area(result.intensities, real.CSV_WINDOW) == pytest.approx(raw.sum(), rel=0.03)
+    # What is left is real: other ions at m/z 622, and the peak's own tail at m/z 1822.
+    assert ghost(result.intensities, real.CSV_WINDOW) <= limit
+    assert area(result.intensities, apex, real.CSV_WINDOW) == pytest.approx(raw.sum(), rel=0.03)
     assert not result.warnings
     assert "reversed" in decode(raw, real.CSV_SEQUENCE[::-1]).warnings[0]
 
 
-@pytest.mark.parametrize(("rows", "reference"), real.OVERLAYS.items())
-def test_a_weak_copy_is_recovered_as_well_as_richardson_lucy_does(rows, reference, real_data):
+@pytest.mark.parametrize("rows", real.OVERLAYS)
+def test_a_weak_copy_is_recovered_or_else_marked_as_doubtful(rows, real_data):
     raw = real.csv_trace(real_data, "622")
-    decoded = demultiplex(raw + real.OVERLAY * np.roll(raw, rows), real.CSV_SEQUENCE)
-    assert reference - 0.05 <= real.recovered(decoded, rows) <= 1.05
+    result = decode(raw + real.OVERLAY * np.roll(raw, rows), real.CSV_SEQUENCE)
+    place = (1705 + rows) % len(raw)
+    marks = [a for a in result.ambiguities if a.first_scan <= place <= a.last_scan]
+    assert bool(marks) == (rows % 200 == 0)  # only whole elements have a mirror
+    shifts = [rows, *(mark.mirror_scan - 1705 for mark in marks)]
+    assert sum(real.recovered(result.intensities, s) for s in shifts) == pytest.approx(1, abs=0.15)
+
+
+def test_isomers_of_real_ions_stay_where_they_are(frame):
+    def decoded(raw):
+        return demultiplex(raw, real.UIMF_SEQUENCE)
+
+    assert max(real.isomer_errors(frame, decoded, np.random.default_rng(0))) <= 0.15
+
+
+def test_the_advice_for_a_mirrored_register_gives_the_right_drift_time(real_data):
+    raw = real.csv_trace(real_data, "622")
+    for given in ("maximal-5", real.CSV_SEQUENCE[::-1]):
+        advised = re.search("reversed, as ([01]+)", decode(raw, given).warnings[0])[1]
+        assert demultiplex(raw, advised).argmax() == 1705

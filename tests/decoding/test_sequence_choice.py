@@ -1,4 +1,4 @@
-from benchmarks.sequence_choice import compare
+from acqd_sim.papers.sequences import compare
 
 
 def test_through_the_simulator_only_a_maximal_sequence_misplaces_a_weak_ion():

@@ -12,7 +12,7 @@ from acqd.decoding.columns import Columns, sort_by_bin
 from acqd.decoding.encoding import Encoding
 from acqd.decoding.poisson.model import FINE_SIGMA_SCANS, OWN_SHAPE_IONS, Model
 from acqd.decoding.poisson.solver import solve
-from acqd.decoding.segments import invert
+from acqd.decoding.segments import Doubles, invert
 from acqd.decoding.survey import Survey
 from acqd.frame import Result
 
@@ -37,7 +37,7 @@ def decode_frame(
         return Result(exact, "poisson", weights=encoding.weights, noise_model="none")
 
     recorded, is_gaussian, added = columns.total, False, 0.0
-    if raw.nnz > (1 - _FEW_ZEROS) * size:
+    if raw.nnz > (1 - _FEW_ZEROS) * size and noise.has_baseline(_strongest(columns), encoding):
         # Every scan holds plenty, so neighbouring frames have nothing to add.
         values, neighbours = raw.toarray().astype(np.float64), None
         offset = values.min()
@@ -45,8 +45,8 @@ def decode_frame(
         if not values.any():
             return Result(csr_array(raw.shape), "poisson", weights=encoding.weights)
         if np.count_nonzero(values) > (1 - _FEW_ZEROS) * size:
-            strips = samples.strongest_strips(sort_by_bin(as_rows(values), n), 8, bins=1).values
-            added, is_gaussian = noise.pedestal(strips.transpose(0, 2, 1).reshape(-1, n), encoding)
+            segments = _strongest(sort_by_bin(as_rows(values), n))
+            added, is_gaussian = noise.pedestal(segments, encoding)
         columns = sort_by_bin(as_rows(values + added), n)
         clip_level = clip_level and clip_level - offset + added
 
@@ -74,6 +74,12 @@ def decode_frame(
         ion_intensity=None if is_gaussian else model.ion_intensity,
         ambiguities=ambiguities,
     )
+
+
+def _strongest(columns: Columns) -> Doubles:
+    """All the segments of the strongest few bins."""
+    strips = samples.strongest_strips(columns, 8, bins=1).values
+    return strips.transpose(0, 2, 1).reshape(-1, columns.elements)
 
 
 def _noiseless(raw: Any, columns: Columns, encoding: Encoding) -> Any:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from acqd.decoding.poisson.model import WINDOW_BINS
 
 BLOCK_BINS = 8
+_ION_STEPS = 256
 _QUIET_BLOCKS = 4
 _QUIET_QUANTILE = 0.1
 _LEAST_FLAT_IONS = 0.01  # in a bin: even an empty stretch does not rule that out
@@ -19,8 +20,8 @@ class Layout(NamedTuple):
     first_bin: int
     """The first that holds anything. Windows count from here, so empty margins change nothing."""
     end_bin: int
-    running_total: NDArray[np.float64]
-    """The intensity below each bin."""
+    running_ions: NDArray[np.float64]
+    """The ions below each bin."""
     broad_weight: NDArray[np.float64]
     """Of each block of `BLOCK_BINS`, in the search for broad features. A strong ion would drown
     them in its noise, so no block counts for more than twice a typical one."""
@@ -33,7 +34,9 @@ def make_layout(
     totals: NDArray[np.float64], first: int, end: int, ion_intensity: float, has_neighbours: bool
 ) -> Layout:
     running = np.zeros(len(totals) + 1)
-    np.cumsum(totals[first:end], out=running[first + 1 : end + 1])
+    # Rounded to what floats add exactly, so that equal stretches are equal in any unit.
+    ions = np.rint(totals[first:end] * (_ION_STEPS / ion_intensity)) / _ION_STEPS
+    np.cumsum(ions, out=running[first + 1 : end + 1])
     widest = WINDOW_BINS[0]
     windows = -(-(end - first) // widest)
 
@@ -45,7 +48,7 @@ def make_layout(
         return np.asarray(np.diff(running[edges]) / bins).reshape(windows, -1)
 
     blocks = densities(BLOCK_BINS)
-    cap = _TYPICAL_FACTOR * _quantile(blocks, 0.5) + _FULL_WEIGHT_IONS * ion_intensity
+    cap = _TYPICAL_FACTOR * _quantile(blocks, 0.5) + _FULL_WEIGHT_IONS
     weights = cap[:, np.newaxis] / np.fmax(blocks, cap[:, np.newaxis])
     quiet = _quantile(densities(_QUIET_BLOCKS * BLOCK_BINS), _QUIET_QUANTILE)
     return Layout(
@@ -53,7 +56,7 @@ def make_layout(
         end,
         running,
         weights.ravel(),
-        quiet / ion_intensity + _LEAST_FLAT_IONS,
+        quiet + _LEAST_FLAT_IONS,
         has_neighbours,
     )
 

@@ -39,6 +39,7 @@ two places by their probabilities, and the region is reported if either could be
 `reference.py` is this model in plain NumPy, and `kernels/` is the same, compiled.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -76,9 +77,11 @@ PROPOSAL_Z2 = 11.0
 POSITION_Z2 = 10.0
 """It stays if its amplitude reaches this squared z-score. A lone ion's z² is its number of counts,
 and ten counts fit a wrong position by chance once in 2¹⁰ tries."""
-LOG_LIKELIHOOD_GAIN = 12.0
-"""It must also gain this much. A window has a few hundred places for a peak (e⁶), so noise adds one
-to about one window in 400 (e⁻⁶)."""
+LOG_LIKELIHOOD_GAIN = 14.0
+"""It must also gain this much. A window has about a thousand places and widths for a peak (e⁷), so
+noise adds one to about one window in a thousand (e⁻⁷)."""
+LEAST_BACKGROUND_SHARE = 0.05
+"""The gain is worked out for at least this much background, so that a count adds at most 2.2."""
 CROWDED_GAIN = 8.5
 """Enough in a crowd of species, where most windows hold a new one. Noise then adds one to about a
 window in a hundred."""
@@ -98,7 +101,7 @@ PROPOSAL_INTERVAL = 3
 """While profiles still change that much, their misfit would look like new components. So those are
 sought only in every third round."""
 SAME_WIDTH = 1.6
-"""Widths are tried in steps of two. One within this factor of the frame's peaks is taken as theirs."""
+"""Widths are tried in steps of two. One within this factor of the frame's own is taken as that."""
 OWN_SHAPE_IONS = 20.0
 """A scan with this many ions trusts its own count (to 22 %) as much as the Gaussian."""
 FINE_SIGMA_SCANS = 4.0
@@ -134,7 +137,9 @@ than half that of counting."""
 MISFIT_SIGMAS = 10.0
 """A segment whose χ² against the map is this far out starts from its own linear inverse."""
 MISFIT_PACKET_SIGMAS = 3.0
-"""In that χ², packets may be off by this many times their error."""
+MISFIT_FLAT_SHARE = 0.05
+"""In that χ², packets may be off by so many times their error, as long as the background takes less
+than this share of the segment."""
 SETTLED_CHI2 = 2.0
 """Sharing stops after a step this small, which is within the noise of its counts."""
 INVERSE_SIGMAS = 4.0
@@ -142,12 +147,14 @@ INVERSE_SIGMAS = 4.0
 AMBIGUOUS_PROBABILITY = 0.01
 """A region is reported if its ions are at least this likely to belong at their mirror."""
 
+GAUSSIAN_SCANS = 2 * math.sqrt(math.pi)
+"""A Gaussian has the same 1 / Σg² as a box of this many scans for each σ."""
 VECTOR = 32
 """Rows are padded to a multiple of this, so that loops over them have no slow remainder."""
 MAX_COMPONENTS = 48
 MAX_ROUNDS = 16
 MAX_NEWTON_STEPS = 12
-MAX_SHARING_STEPS = 30
+MAX_SHARING_STEPS = 100
 
 
 class Model(NamedTuple):

@@ -6,13 +6,19 @@ Only the scans that hold counts are visited. An empty scan adds −E to the grad
 import math
 
 from acqd.decoding.poisson.kernels.state import Shapes, Window
-from acqd.decoding.poisson.model import MAX_NEWTON_STEPS, POSITION_Z2, SHARP_PRIOR_IONS, VECTOR
+from acqd.decoding.poisson.model import (
+    LEAST_BACKGROUND_SHARE,
+    MAX_NEWTON_STEPS,
+    POSITION_Z2,
+    SHARP_PRIOR_IONS,
+    VECTOR,
+)
 from acqd.jit import Doubles, Records, int64, single, subroutine
 from acqd.jit import unsigned as u
 
 _CONVERGED_CHI2 = 12.0  # of a step, after which the next would be far below the noise
 _NEGLIGIBLE_EXCESS = 0.1  # of the packets' errors, over the shot noise's variance
-_RIDGE = 1e-4  # keeps the Hessian positive, though it is summed in single precision
+_RIDGE = 1e-5  # keeps the Hessian positive, though it is summed in single precision
 
 
 @subroutine
@@ -42,7 +48,7 @@ def fit_amplitudes(
             row[u(i)] = 0
     step, change = -em_steps, hessian[len(hessian) - 1]
     while True:
-        _gradient(window, padded, components, count)
+        _gradient(window, padded, components, count, is_dense)
         step += 1
         for c in range(count - 1, 0, -1):
             component = components[c]
@@ -88,7 +94,7 @@ def _drop(window: Window, padded: int, components: Records, count: int, c: int) 
 
 
 @subroutine
-def _gradient(window: Window, padded: int, components: Records, count: int) -> None:
+def _gradient(window: Window, padded: int, components: Records, count: int, is_dense: bool) -> None:
     """Each component's slope and curvature, and each scan's weight in the Hessian.
 
     Components are taken three at a time, which is twice as fast. Spare ones get no ions.
@@ -104,9 +110,11 @@ def _gradient(window: Window, padded: int, components: Records, count: int) -> N
         e0, e1, e2 = design[c], design[c + 1], design[c + 2]
         for i in range(padded):
             expected[i] += a0 * e0[i] + a1 * e1[i] + a2 * e2[i]
+    # Where every scan is visited, the 1 is taken off there, which keeps single precision enough.
+    one, rest = single(is_dense), 1.0 - is_dense
     for i in range(padded):
         reciprocal = expected[i] = single(1) / expected[i]
-        ratio[i], weight[i] = observed[i] * reciprocal, observed[i] * reciprocal * reciprocal
+        ratio[i], weight[i] = observed[i] * reciprocal - one, observed[i] * reciprocal * reciprocal
     for c in range(0, count, 3):
         e0, e1, e2 = design[c], design[c + 1], design[c + 2]
         g0 = g1 = g2 = h0 = h1 = h2 = single(0)
@@ -114,9 +122,9 @@ def _gradient(window: Window, padded: int, components: Records, count: int) -> N
             g0, h0 = g0 + e0[i] * ratio[i], h0 + e0[i] * e0[i] * weight[i]
             g1, h1 = g1 + e1[i] * ratio[i], h1 + e1[i] * e1[i] * weight[i]
             g2, h2 = g2 + e2[i] * ratio[i], h2 + e2[i] * e2[i] * weight[i]
-        components[c]["slope"], components[c]["curvature"] = g0 - 1, h0
-        components[c + 1]["slope"], components[c + 1]["curvature"] = g1 - 1, h1
-        components[c + 2]["slope"], components[c + 2]["curvature"] = g2 - 1, h2
+        components[c]["slope"], components[c]["curvature"] = g0 - rest, h0
+        components[c + 1]["slope"], components[c + 1]["curvature"] = g1 - rest, h1
+        components[c + 2]["slope"], components[c + 2]["curvature"] = g2 - rest, h2
 
 
 @subroutine
@@ -206,7 +214,7 @@ def _weakest(
             from_packets += excess[i] * (response[i] * reciprocal[i]) ** 2
         variance = covariance[c] + from_packets
         # The gain in log-likelihood of so many counts over a background that explains the variance.
-        background = max(variance - ions, ions / 20)
+        background = max(variance - ions, ions * LEAST_BACKGROUND_SHARE)
         gain = (ions + background) * math.log1p(ions / background) - ions
         score = min(ions * ions / variance / POSITION_Z2, gain / least_gain)
         if not score >= lowest:

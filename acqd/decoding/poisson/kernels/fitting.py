@@ -17,6 +17,7 @@ from acqd.decoding.poisson.model import (
     MAX_ROUNDS,
     PEAK_LEVEL,
     PROPOSAL_INTERVAL,
+    RIVAL_Z2_SHARE,
     VECTOR,
     Model,
 )
@@ -81,6 +82,7 @@ def fit_window(
     if level >= PEAK_LEVEL:
         most_sigma = min(most_sigma, 2 * BROAD_WIDTHS * least_sigma)
     known, change, large_change = 0, math.inf, 1.0 if is_broad else LARGE_RESHAPE
+    rival_share, are_some_waiting = RIVAL_Z2_SHARE, False
     for turn in range(MAX_ROUNDS):
         em_steps = 2 if turn == 0 else 1 if count > known else 0
         count = fit_amplitudes(shapes, window, filled, components, count, em_steps, least_gain)
@@ -90,14 +92,24 @@ def fit_window(
         is_added = False
         for c in range(count):
             is_added |= components[c]["turn"] == turn
-        if (change < large_change and not is_added) or turn == MAX_ROUNDS - 1:
+        if are_some_waiting and not is_added:
+            rival_share = 0.0  # the best proposals failed, so the weaker ones need not wait
+        elif (change < large_change and not is_added) or turn == MAX_ROUNDS - 1:
             break
         examine(model, window.counts, residual)
         change = reshape(model, shapes, residual, components, count, level, least_sigma)
-        known = count
-        if change < large_change or turn % PROPOSAL_INTERVAL == 0:
-            count = propose(
-                model, shapes, residual, components, count, level, least_sigma, most_sigma
+        known, are_some_waiting = count, False
+        if (change < large_change or turn % PROPOSAL_INTERVAL == 0) and turn < MAX_ROUNDS - 1:
+            count, are_some_waiting = propose(
+                model,
+                shapes,
+                residual,
+                components,
+                count,
+                level,
+                least_sigma,
+                most_sigma,
+                rival_share,
             )
         for c in range(known, count):
             components[c]["turn"] = turn + 1

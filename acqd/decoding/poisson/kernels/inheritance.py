@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from acqd.decoding.poisson.kernels.profiles import GAUSSIAN_SCANS, free_row, is_sharp
+from acqd.decoding.poisson.kernels.profiles import free_row, is_sharp
 from acqd.decoding.poisson.kernels.state import Shapes
 from acqd.decoding.poisson.model import (
     BROAD_PRIOR_IONS,
     FADED_IONS,
     FLAT_PRIOR_IONS,
     FLAT_SIGMAS,
+    GAUSSIAN_SCANS,
     ISOTOPE_LEVEL,
     MAX_COMPONENTS,
     MEMORY_BINS,

@@ -4,12 +4,16 @@ import math
 from typing import Any
 
 from acqd.decoding.poisson.kernels.state import Shapes
-from acqd.decoding.poisson.model import BROAD_WIDTHS, MAX_COMPONENTS, NEW_PRIOR_IONS, Model
+from acqd.decoding.poisson.model import (
+    BROAD_WIDTHS,
+    GAUSSIAN_SCANS,
+    MAX_COMPONENTS,
+    MEMORY_BINS,
+    NEW_PRIOR_IONS,
+    Model,
+)
 from acqd.jit import Records, Singles, inlined, single, subroutine
 from acqd.jit import unsigned as u
-
-GAUSSIAN_SCANS = 2 * math.sqrt(math.pi)
-"""A Gaussian has the same 1 / Σg² as a box of this many scans for each σ."""
 
 
 @subroutine
@@ -65,11 +69,8 @@ def encode(model: Model, shapes: Shapes, component: Any) -> None:
 
 @subroutine
 def packet_variance(model: Model, sigma: float) -> float:
-    """ρ of equation (2). The scans of one packet share its error, and overlapping packets average
-    theirs out."""
-    width = max(GAUSSIAN_SCANS * sigma, 1.0)
-    overlapping = max(1.0, width / (2 * model.phases))
-    return model.packet_error**2 * min(width, model.phases) / overlapping
+    """ρ of equation (2). The scans of one packet share its error, so it does not average out."""
+    return model.packet_error**2 * min(max(GAUSSIAN_SCANS * sigma, 1.0), model.phases)
 
 
 @subroutine
@@ -77,7 +78,7 @@ def start_component(component: Any, ions: float, row: int, centre: int, sigma: f
     component["ions"], component["row"], component["is_new"] = ions, row, True
     component["centre"], component["sigma"] = centre, sigma
     component["prior_ions"], component["prior_rate"] = NEW_PRIOR_IONS, 0.0
-    component["source"] = component["last_bin"] = -1
+    component["source"], component["last_bin"] = -1, -MEMORY_BINS
     component["first"] = component["length"] = component["mirror_shift"] = 0
     component["mirror_probability"] = component["mirror_share"] = 0.0
     component["mirror_information"] = component["rho"] = 0.0
@@ -85,4 +86,5 @@ def start_component(component: Any, ions: float, row: int, centre: int, sigma: f
 
 @inlined
 def is_sharp(model: Model, component: Any) -> bool:
-    return bool(component["sigma"] < BROAD_WIDTHS * model.peak_sigma_scans)
+    """At the least width of a broad one, it is a sharp one that a wide window could not narrow."""
+    return bool(component["sigma"] <= 1.1 * BROAD_WIDTHS * model.peak_sigma_scans)

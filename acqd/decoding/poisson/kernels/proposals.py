@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from acqd.decoding.poisson.kernels.profiles import (
-    GAUSSIAN_SCANS,
     encode,
     free_row,
     gaussian,
@@ -13,6 +12,7 @@ from acqd.decoding.poisson.kernels.profiles import (
 )
 from acqd.decoding.poisson.kernels.state import (
     BEST,
+    INFORMATION,
     MEAN,
     NOISE,
     SCRATCH,
@@ -21,10 +21,10 @@ from acqd.decoding.poisson.kernels.state import (
     Shapes,
 )
 from acqd.decoding.poisson.model import (
+    GAUSSIAN_SCANS,
     LOG_LIKELIHOOD_GAIN,
     MAX_COMPONENTS,
     PROPOSAL_Z2,
-    RIVAL_Z2_SHARE,
     SAME_WIDTH,
     Model,
 )
@@ -44,15 +44,17 @@ def propose(
     level: int,
     least_sigma: float,
     most_sigma: float,
-) -> int:
-    """Add a component wherever the gradient stands out. Returns the new number of components."""
+    rival_share: float,
+) -> tuple[int, bool]:
+    """Add a component wherever the gradient stands out. Returns the new number of components, and
+    whether weaker proposals may have had to wait."""
     phases, scans, vectors = model.phases, model.elements * model.phases, residual.vectors
     best, known = vectors[BEST], count
     slope = noise = 0.0
     for phase in range(phases):
         slope, noise = slope + vectors[MEAN, phase], noise + vectors[NOISE, phase]
     strongest = _score_widths(model, residual, least_sigma, most_sigma)
-    least = max(PROPOSAL_Z2, RIVAL_Z2_SHARE * strongest)
+    least = max(PROPOSAL_Z2, rival_share * strongest)
     while strongest > least and count < MAX_COMPONENTS - 1:
         centre = 0
         while best[centre] < strongest:
@@ -60,7 +62,10 @@ def propose(
         sigma = math.sqrt((4.0 ** (best.view(np.int32)[centre] & _WIDTH_BITS) - 1) / 6)
         sigma = sigma if sigma > SAME_WIDTH * least_sigma else least_sigma
         component = components[count]
-        start_component(component, strongest, free_row(components, count, level), centre, sigma)
+        # One step of Newton's method from zero. Without a background, z² is the number of counts.
+        variance = max(GAUSSIAN_SCANS * sigma, 1.0) / vectors[INFORMATION, centre]
+        ions = max(strongest, math.sqrt(strongest * variance))
+        start_component(component, ions, free_row(components, count, level), centre, sigma)
         profile = shapes.profiles[component["row"]]
         component["first"], component["length"] = gaussian(float(centre), sigma, scans, profile)
         encode(model, shapes, component)
@@ -81,9 +86,9 @@ def propose(
     if count == known < MAX_COMPONENTS and flats < 2 and slope > 0:
         z2 = slope * slope / noise
         if z2 > 2 * LOG_LIKELIHOOD_GAIN:
-            start_component(components[count], z2, int64(0), int64(0), math.inf)
+            start_component(components[count], max(z2, slope / noise), int64(0), int64(0), math.inf)
             count += 1
-    return count
+    return count, least > PROPOSAL_Z2
 
 
 @subroutine

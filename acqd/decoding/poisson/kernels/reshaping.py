@@ -16,6 +16,7 @@ from acqd.decoding.poisson.kernels.state import (
     Shapes,
 )
 from acqd.decoding.poisson.model import (
+    ISOTOPE_LEVEL,
     MAX_COMPONENTS,
     OWN_SHAPE_IONS,
     POSITION_Z2,
@@ -47,25 +48,35 @@ def reshape(
         ions, first, length = component["ions"], component["first"], component["length"]
         if component["row"] == 0 or ions < POSITION_Z2:
             continue
-        # A few ions cannot improve on a profile that was measured on more.
+        # A width that was only guessed, or that a wide window could not narrow, yields to any
+        # evidence. But a few ions cannot improve on a profile that was measured on more.
+        if is_sharp(model, component):
+            is_rough = component["row"] <= ISOTOPE_LEVEL * MAX_COMPONENTS and not is_smooth
+            is_rough |= component["is_new"] and 2 * component["sigma"] >= model.phases
+        else:
+            is_rough = component["is_new"]
         expected = component["prior_ions"] / component["prior_rate"]
-        if not component["is_new"] and ions < min(expected, RESHAPE_IONS):
+        if not (is_rough or component["is_new"]) and ions < min(expected, RESHAPE_IONS):
             continue
         profile, information = shapes.profiles[component["row"]], single(0)
         for t in range(length):
             information += profile[t] * profile[t] * vectors[INFORMATION, u(first + t)]
         # Over a background, sharing moves a profile only this much of the way: 1 / gain.
         gain = max(1.0, 2 / (information * ions) - 1)
-        shared = total = moment = square = 0.0
+        # The mean and variance of the profile, and how the counts that it is given would move them.
+        centre = square = 0.0
         for t in range(length):
-            change = max(gradient[u(first + t)], -1.0)
-            target = profile[t] * max(1 + gain * change, 0.0)
-            shared += ions * profile[t] * (1 + change)
-            total, moment, square = total + target, moment + target * t, square + target * t * t
-        if total <= 0:
-            continue
-        centre = moment / total
-        sigma = math.sqrt(max(square / total - centre * centre, 0.0))
+            centre, square = centre + profile[t] * t, square + profile[t] * t * t
+        square -= centre * centre
+        shared = shift = widening = 0.0
+        for t in range(length):
+            change = profile[t] * gradient[u(first + t)]
+            shared, shift = shared + change, shift + change * (t - centre)
+            widening += change * ((t - centre) ** 2 - square)
+        shared = max(1 + shared, 0.1)
+        shift = min(max(gain * shift / shared, -component["sigma"]), component["sigma"])
+        sigma = math.sqrt(max(square + gain * widening / shared - shift * shift, 0.0))
+        centre, shared = centre + shift, ions * shared
         narrowest = max(component["sigma"] / 2, least_sigma if is_smooth else least_sigma / 2)
         sigma = min(max(sigma, narrowest), 2 * component["sigma"])
         new = vectors[SPARE]
@@ -87,9 +98,7 @@ def reshape(
         for t in range(new_length):
             new[t] /= total
             chi2 += (new[t] - vectors[SCRATCH, t]) ** 2 / (new[t] + vectors[SCRATCH, t] + 1e-12)
-        # A new broad component has only a rough width, which any evidence may improve.
-        is_rough = component["is_new"] and not is_sharp(model, component)
-        least = (RESHAPE_CHI2 / 16 if is_rough else RESHAPE_CHI2) * gain + by_chance
+        least = RESHAPE_CHI2 * gain / 16 if is_rough else RESHAPE_CHI2 * gain + by_chance
         size = 2 * (chi2 + left) / (least / ions + RESHAPE_SHARE**2)
         if size > 1:
             if component["row"] <= level * MAX_COMPONENTS:

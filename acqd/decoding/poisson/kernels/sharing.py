@@ -9,9 +9,11 @@ from acqd.decoding.poisson.kernels.state import Positions, Shapes
 from acqd.decoding.poisson.model import (
     INVERSE_SIGMAS,
     LEAST_IONS,
+    LEAST_PACKET_ERROR,
     LEAST_SHARE,
     LUMP_IONS,
     MAX_SHARING_STEPS,
+    MISFIT_FLAT_SHARE,
     MISFIT_PACKET_SIGMAS,
     MISFIT_SIGMAS,
     SEGMENT_PRIOR_IONS,
@@ -23,7 +25,7 @@ from acqd.jit import unsigned as u
 
 # Rows of `Positions.vectors`.
 _MAP, _IONS, _SHARED, _PART = range(4)
-_KEPT_BITS = -(2**32)  # six digits are far below the noise, and the rest would not compress
+_KEPT_BITS = -(2**24)  # eight digits are far below the noise, and the rest would not compress
 # Multiples of these fill the unit interval evenly.
 _GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
@@ -36,7 +38,7 @@ def list_positions(
     phases, scans, ions = model.phases, model.elements * model.phases, positions.vectors[_MAP]
     flat = 1e-9
     for phase in range(phases):
-        positions.count[phase] = 0
+        positions.listed[phase] = 0
     for is_listing in (False, True):
         for c in range(count):
             component = components[c]
@@ -54,10 +56,10 @@ def list_positions(
                             share * component["ions"] * shapes.profiles[component["row"], t]
                         )
                     elif ions[u(s)] > 0:
-                        listed = u(positions.count[u(phase)])
+                        listed = u(positions.listed[u(phase)])
                         positions.position[u(phase), listed] = position
                         positions.ions[u(phase), listed], ions[u(s)] = ions[u(s)], 0.0
-                        positions.count[u(phase)] += 1
+                        positions.listed[u(phase)] += 1
                     s, phase = s + 1, phase + 1
                     if phase == phases:
                         position, phase = position + 1, 0
@@ -65,14 +67,14 @@ def list_positions(
                             s = position = 0
     for phase in range(phases):
         largest, kept = flat, 0
-        for c in range(positions.count[phase]):
+        for c in range(positions.listed[phase]):
             largest = max(largest, positions.ions[phase, c])
         least = min(LEAST_IONS, LEAST_SHARE * largest)
-        for c in range(positions.count[phase]):
+        for c in range(positions.listed[phase]):
             positions.position[phase, u(kept)] = positions.position[phase, c]
             positions.ions[phase, u(kept)] = positions.ions[phase, c]
             kept += positions.ions[phase, c] > least
-        positions.count[phase] = kept
+        positions.listed[phase] = kept
         _weigh(model, positions, phase, flat)
     return flat
 
@@ -81,7 +83,7 @@ def list_positions(
 def _weigh(model: Model, positions: Positions, row: int, flat: float) -> None:
     """The map of a phase weighs more if it fills more positions."""
     whole, squares = flat, flat * flat / model.elements
-    for c in range(positions.count[row]):
+    for c in range(positions.listed[row]):
         whole, squares = whole + positions.ions[row, c], squares + positions.ions[row, c] ** 2
     positions.priors[row, 0] = whole
     positions.priors[row, 1] = SEGMENT_PRIOR_IONS * whole * whole / squares
@@ -107,7 +109,7 @@ def share_bins(
             column += 1
         first, end = end, end_of_segment(points, end, columns.start[u(column + 1)])
         row = phase = int64(points[u(first)]["phase"])
-        count, can_be_an_ion = positions.count[u(row)], 2 * (end - first) >= len(model.delays)
+        count, can_be_an_ion = positions.listed[u(row)], 2 * (end - first) >= len(model.delays)
         if count == 0 and not can_be_an_ion:
             continue
         total = 0.0
@@ -119,7 +121,7 @@ def share_bins(
             unassigned, row = _share_by_counts(
                 model, points, first, end, positions, row, flat, total
             )
-            count = positions.count[u(row)]
+            count = positions.listed[u(row)]
         shared_out = unassigned
         for c in range(count):
             shared_out += shared[c]
@@ -159,8 +161,8 @@ def _lump(shared: Doubles, count: int, lump: float, start: float) -> None:
 def _share_by_map(
     model: Model, points: Records, first: int, end: int, positions: Positions, row: int, flat: float
 ) -> float:
-    """For a segment with too few values to disagree with the map. Returns the background's share."""
-    n, count, shared = model.elements, positions.count[u(row)], positions.vectors[_SHARED]
+    """For a segment too sparse to disagree with the map. Returns the background's share."""
+    n, count, shared = model.elements, positions.listed[u(row)], positions.vectors[_SHARED]
     position, ions, part = positions.position[row], positions.ions[row], positions.vectors[_PART]
     unassigned, level = 0.0, flat / n
     for at in range(first, end):
@@ -192,18 +194,22 @@ def _share_by_counts(
     ions, shared = vectors[_IONS], vectors[_SHARED]
     counts, ratio, slots = positions.slots[0], positions.slots[1], positions.slots.shape[1]
     clip_level, step = single(model.clip_level * scale), 0
-    rho = single((MISFIT_PACKET_SIGMAS * model.packet_error) ** 2)
     for i in range(slots):
         counts[i] = 0
     for at in range(first, end):
         counts[points[u(at)]["slot"]] = points[u(at)]["value"] * scale
     while True:
-        count, position, prior = positions.count[row], positions.position[row], positions.ions[row]
+        count, position, prior = positions.listed[row], positions.position[row], positions.ions[row]
         whole, weight = positions.priors[row, 0], positions.priors[row, 1]
         if step == 0:
             for c in range(count):
                 ions[c] = prior[c] * (total / whole)
             level = single(flat * total / whole / n + 1e-20)
+        # Packet errors excuse no misfit if the background takes much, and average out in a crowd.
+        error = model.packet_error if level * n < MISFIT_FLAT_SHARE * total else LEAST_PACKET_ERROR
+        rho = single(
+            (MISFIT_PACKET_SIGMAS * error) ** 2 * min(2 * SEGMENT_PRIOR_IONS / weight, 1.0)
+        )
         for i in range(slots):
             ratio[i] = level
         for c in range(count):
@@ -215,8 +221,8 @@ def _share_by_counts(
             y, mu = counts[i], ratio[i]
             # A clipped value is a lower bound, so it is taken to be at least what is expected.
             lost = mu - y if (y >= clip_level) & (mu > y) else single(0)
-            error = y + lost - mu if y > 0 else single(0)
-            misfit += error * error / (single(1) + mu + rho * (mu - level) * (mu - level))
+            excess = y + lost - mu if y > 0 else single(0)
+            misfit += excess * excess / (single(1) + mu + rho * (mu - level) * (mu - level))
             ratio[i] = (y + lost) / mu
             unassigned, missing = unassigned + level * ratio[i], missing + lost
         chi2, blend = 0.0, (total + missing) / (total + missing + weight)
@@ -270,13 +276,13 @@ def _add_inverse(
     level, least = max(level / low, 0.0), max(INVERSE_SIGMAS * noise, -1.5 * lowest)
     for j in range(n):
         inverse[j] = inverse[j] - level if inverse[j] > level + least else 0.0
-    for c in range(positions.count[phase]):
+    for c in range(positions.listed[phase]):
         j = positions.position[phase, c]
         inverse[j] = max(inverse[j], min(positions.ions[phase, c], noise))
     count = 0
     for j in range(n):
         positions.position[own, count], positions.ions[own, count] = j, inverse[j]
         count += inverse[j] > 0
-    positions.count[own], flat = count, max(level * n, min(flat, noise))
+    positions.listed[own], flat = count, max(level * n, min(flat, noise))
     _weigh(model, positions, own, flat)
     return flat

@@ -80,7 +80,7 @@ MEAN, NOISE, INFORMATION, SCRATCH, SPARE, BEST = range(6)
 class Positions(NamedTuple):
     """The map of the narrowest window, by phase: where a segment's ions may come from."""
 
-    count: Integers
+    listed: Integers
     position: Integers
     ions: Doubles
     vectors: Doubles

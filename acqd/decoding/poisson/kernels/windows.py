@@ -66,7 +66,7 @@ def decode_bins(
             margin = MARGIN_BINS[min(level, PEAK_LEVEL)]
             first = max(column - margin, layout.first_bin)
             end = min(ends[level] + margin, layout.end_bin)
-            ions = (layout.running_total[end] - layout.running_total[first]) / model.ion_intensity
+            ions = layout.running_ions[end] - layout.running_ions[first]
             part = (end - first) / widths[level - 1] if level else 1.0
             if level > PEAK_LEVEL:  # the same bins, in this frame alone
                 pooled_ions, ions = ions, 0.0
@@ -76,7 +76,13 @@ def decode_bins(
             if own.start[column] == own.start[ends[level]]:
                 deepest = -1
                 break
-            if level > 0 and ions < POSITION_Z2:
+            is_thin = level > 0 and ions < POSITION_Z2
+            points = own.start[ends[level]] - own.start[column]
+            most = min(points, (ends[level] - column) * model.phases) * model.elements
+            if (is_thin or level == PEAK_LEVEL) and written + most >= len(out):
+                ends[level] = column
+                return column, written, reported
+            if is_thin:
                 deepest = level - 1
                 break
             row, widths[level], deepest = components[level], end - first, level
@@ -108,10 +114,6 @@ def decode_bins(
                 counts[level - 1] = remember(shapes, row, count, wider, wider_count, ends[level])
         end = ends[level]
         if deepest >= 0:
-            points = min(own.start[end] - own.start[column], (end - column) * model.phases)
-            if written + points * model.elements >= len(out):
-                ends[level] = column
-                break
             row, count = components[deepest], counts[deepest]
             if listed != deepest:
                 flat, listed = list_positions(model, shapes, positions, row, count), deepest
@@ -127,7 +129,7 @@ def decode_bins(
 def _window_end(layout: Layout, column: int, level: int, wider_end: int) -> int:
     if level > PEAK_LEVEL:
         return wider_end
-    end, running = column + WINDOW_BINS[level], layout.running_total
+    end, running = column + WINDOW_BINS[level], layout.running_ions
     if level == 0:
         return min(end, wider_end)
     if end + CUT_BINS // 2 > wider_end:

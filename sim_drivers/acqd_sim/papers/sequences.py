@@ -7,7 +7,6 @@ import acqd
 from acqd.acquisition.instrument import acquire
 from acqd.config import Config, load_config
 from acqd_sim.ions import Species, TubeSettings
-from benchmarks.report import print_table
 
 SEQUENCES = ("maximal-7", "legendre-127")
 GAPS_MS = (7, 12, 19)  # whole elements, so that the two ions share their segments
@@ -49,16 +48,3 @@ def compare(sequence: str, ratio: float, count: int = FRAMES) -> tuple[float, fl
             elements = np.roll(decoded, 5 - decoded.argmax()).reshape(127, 10).sum(axis=1)
             areas.append(elements[gap_ms] / (ratio * elements[0]))
     return float(np.mean(np.array(areas) < 0.5)), float(np.median(areas))
-
-
-def main() -> None:
-    rows = []
-    for sequence in SEQUENCES:
-        figures = (*compare(sequence, 0.02), *compare(sequence, 0.002))
-        rows.append([f"`{sequence}`", *(f"{100 * figure:.0f} %" for figure in figures)])
-    headings = ["2 % ion misplaced", "Its median area", "0.2 % ion misplaced", "Its median area"]
-    print_table(["Sequence", *headings], rows)
-
-
-if __name__ == "__main__":
-    main()
