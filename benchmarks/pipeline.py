@@ -1,5 +1,6 @@
 """The whole pipeline in real processes: does it keep up, how late is a result, do workers scale?"""
 
+import argparse
 import shutil
 import sys
 import tempfile
@@ -14,8 +15,8 @@ from benchmarks import prepared
 from benchmarks.report import print_table
 
 FRAME_S = 0.127
-FRAMES = round(60 / FRAME_S)
-BACKLOG_FRAMES = 160
+FRAMES = round(30 / FRAME_S)
+BACKLOG_FRAMES = 60
 
 
 def cpu_s(process):
@@ -85,15 +86,18 @@ def backlog_frames_per_s(undecoded, workers):
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--events-per-s", type=float, default=1e7, help="of the prepared digest")
+    events_per_s = parser.parse_args().events_per_s
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        with serving(folder) as daemon:
+        with serving(folder, "sim-digest", (), "--workers", 2) as daemon:
             simulated, simulated_kept_up = live(daemon)
-        config, env = prepared.install(folder, 1e7)
+        config, env = prepared.install(folder, events_per_s)
         with serving(folder, config, (), "--workers", 2, env=env) as daemon:
             full, full_kept_up = live(daemon, folder / "start")
         rows = [(figure, simulated[figure], full[figure]) for figure in simulated]
-        print_table(["60 s in real time", "`sim-tof`, 1 worker", "Prepared, 2 workers"], rows)
+        print_table(["30 s in real time", "`sim-digest`", "Prepared"], rows)
 
         with serving(folder, config, (), "--workers", 0, env=env) as daemon:
             undecoded = daemon.acquire(BACKLOG_FRAMES)["path"]

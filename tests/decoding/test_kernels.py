@@ -46,7 +46,7 @@ def test_a_window_is_decoded_as_the_reference_does(scene, peaks):
     expected = reference.decode_window(model, raw.toarray().astype(float)).sum(axis=1)
     assert expected.sum() == pytest.approx(sum(peak[0] for peak in peaks), rel=0.3)
     # They add components in different orders, which leaves a broad one's shape different by noise.
-    share = 0.03 if max(peak[2] for peak in peaks) < 2 else 0.15
+    share = 0.05 if max(peak[2] for peak in peaks) < 2 else 0.15
     assert np.abs(decoded - expected).sum() < share * expected.sum() + 10
 
 

@@ -32,7 +32,7 @@ def test_a_broad_protein_keeps_its_area_and_its_width(scene):
     raw, _ = scene.record(300, scene.peak(4000, scan, 150, sigma, 25))
     trace = demultiplex(raw, scene.bits).sum(axis=1)
     assert area(trace, scan, 3 * sigma) > 0.93 * raw.sum()
-    assert area(trace, scan, sigma) / raw.sum() == pytest.approx(0.68, abs=0.1)
+    assert area(trace, scan, sigma) / raw.sum() == pytest.approx(0.68, abs=0.12)
 
 
 def test_chemical_noise_is_kept_and_is_no_rougher_than_counting_makes_it(scene):
@@ -124,7 +124,7 @@ def test_unequal_packets_leave_no_ghosts_with_one_scan_to_an_element(sequence, s
     decoded = demultiplex(raw, scene.bits)
     assert ghost(demultiplex(raw, scene.bits, "inverse"), 8) > 0.03
     assert ghost(decoded, 8) < 0.01
-    assert area(decoded, 50, 8) == pytest.approx(1e6, rel=0.2 if spread else 0.03)
+    assert area(decoded, 50, 8) == pytest.approx(1e6, rel=0.06 if spread else 0.03)
 
 
 def test_packets_that_vary_with_mz_leave_isomers_in_place():

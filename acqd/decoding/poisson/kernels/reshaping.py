@@ -10,6 +10,7 @@ from acqd.decoding.poisson.kernels.profiles import (
 )
 from acqd.decoding.poisson.kernels.state import (
     INFORMATION,
+    MEAN,
     SCRATCH,
     SPARE,
     Residual,
@@ -70,12 +71,17 @@ def reshape(
         square -= centre * centre
         shared = shift = widening = 0.0
         for t in range(length):
-            change = profile[t] * gradient[u(first + t)]
-            shared, shift = shared + change, shift + change * (t - centre)
+            # What all positions of a phase have in common is no evidence for this one.
+            common = vectors[MEAN, u(first + t)]
+            change = profile[t] * (common + gain * (gradient[u(first + t)] - common))
+            shared, shift = (
+                shared + profile[t] * gradient[u(first + t)],
+                shift + change * (t - centre),
+            )
             widening += change * ((t - centre) ** 2 - square)
         shared = max(1 + shared, 0.1)
-        shift = min(max(gain * shift / shared, -component["sigma"]), component["sigma"])
-        sigma = math.sqrt(max(square + gain * widening / shared - shift * shift, 0.0))
+        shift = min(max(shift / shared, -component["sigma"]), component["sigma"])
+        sigma = math.sqrt(max(square + widening / shared - shift * shift, 0.0))
         centre, shared = centre + shift, ions * shared
         narrowest = max(component["sigma"] / 2, least_sigma if is_smooth else least_sigma / 2)
         sigma = min(max(sigma, narrowest), 2 * component["sigma"])
@@ -88,7 +94,9 @@ def reshape(
             old = vectors[SCRATCH, t] = profile[u(at)] if at < length else single(0)
             # This scan's own estimate, by one step of Newton's method, and its variance.
             variance = max(ions * old, 1 / vectors[INFORMATION, u(new_first + t)])
-            own = max(ions * old + variance * gradient[u(new_first + t)], 0.0)
+            common = vectors[MEAN, u(new_first + t)]
+            own = ions * old * (1 + common) + variance * (gradient[u(new_first + t)] - common)
+            own = max(own, 0.0)
             smooth = shared * new[t]
             size = max(min(own, 4 * smooth + 1), smooth) ** 2
             trust = 0.0 if is_smooth else size / (size + OWN_SHAPE_IONS * (variance + 1))

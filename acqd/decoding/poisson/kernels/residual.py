@@ -64,7 +64,7 @@ def examine(model: Model, counts: Singles, residual: Residual) -> None:
             slots = kept
         for phase in range(phases):
             values[phase] *= single((1 if row == MEAN else contrast) / n)
-        _repeat(values, phases, 2 * scans if row == INFORMATION else scans)
+        _repeat(values, phases, scans if row == NOISE else 2 * scans)
 
 
 @subroutine

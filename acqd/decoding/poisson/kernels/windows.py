@@ -29,6 +29,7 @@ from acqd.decoding.poisson.model import (
     NARROW_FRAME_BINS,
     PEAK_LEVEL,
     POSITION_Z2,
+    SHARP_PRIOR_IONS,
     WINDOW_BINS,
     Model,
 )
@@ -54,6 +55,7 @@ def decode_bins(
     """
     model, own, pooled, layout, work, out = borrowed((model, own, pooled, layout, work, out))
     components, shapes, window, residual, positions, (counts, widths, ends) = work
+    is_narrow = layout.end_bin - layout.first_bin <= NARROW_FRAME_BINS
     written = reported = int64(0)
     listed, flat, column = -1, 0.0, first_bin
     while column < end_bin and reported + MAX_COMPONENTS <= len(ambiguities):
@@ -97,15 +99,17 @@ def decode_bins(
                     count = carry(model, row, counts[level], column)
                 wider, wider_count = components[level - 1], counts[level - 1]
                 count = inherit(model, wider, wider_count, row, count, part, ions)
+            if is_narrow and level <= ISOTOPE_LEVEL:  # no wider window has measured the background
+                set_prior(row[0], SHARP_PRIOR_IONS, ions)
             counts[level] = count
-            gain = _least_gain(model, layout, row, count, level, part, ions)
+            gain = _least_gain(model, is_narrow, row, count, level, part, ions)
             if gain == 0:
                 continue
             source, is_broad = own if level > PEAK_LEVEL else pooled, level < ISOTOPE_LEVEL
             filled = pool(model, source, layout, window, first, end, is_broad)
             count = fit_window(model, shapes, window, filled, residual, row, count, level, gain)
             counts[level] = count
-            if level == 0:
+            if level == (ISOTOPE_LEVEL if is_narrow else 0):
                 doubt_flat(model, row, count)
             for c in range(count if level == ISOTOPE_LEVEL else 0):
                 row[c]["last_bin"] = ends[level] if is_clear(row[c]) else row[c]["last_bin"]
@@ -145,7 +149,7 @@ def _window_end(layout: Layout, column: int, level: int, wider_end: int) -> int:
 @inlined
 def _least_gain(
     model: Model,
-    layout: Layout,
+    is_narrow: bool,
     components: Records,
     count: int,
     level: int,
@@ -154,7 +158,6 @@ def _least_gain(
 ) -> float:
     """What a new component must gain in this window. Infinite if the window has no room for one,
     and 0 if it need not be fitted at all."""
-    is_narrow = layout.end_bin - layout.first_bin <= NARROW_FRAME_BINS
     if level < ISOTOPE_LEVEL or (level == ISOTOPE_LEVEL and is_narrow):
         return 0.0 if is_narrow and level < ISOTOPE_LEVEL else LOG_LIKELIHOOD_GAIN
     if level == PEAK_LEVEL and part == 1:
