@@ -4,15 +4,23 @@ LOCK := requirements-dev.lock
 MINUTES ?= 30
 KILLS ?= 1000
 BENCHMARKS ?= decode_speed peak_speed pipeline answers campaign_memory many_runs follow decode_quality dead_time digitizer
+FAST_TESTS ?= tests/test_*.py tests/analysis/peaks tests/decoding tests/methods tests/runs tests/storage/text
 
-.PHONY: demo test test-windows lint bench soak wheel-check firmware lock clean
+.PHONY: demo kernels test test-fast test-windows lint bench soak wheel-check firmware lock clean
 
 demo: .venv/.core
 	$(BIN)/acqd demo
 
+# Compiled once here, so that no test's timeout has to cover it.
+kernels: .venv/.core
+	$(BIN)/python -c "import acqd.decoding; acqd.decoding.compile_kernels()"
+
 # The tests start hundreds of processes, which cached bytecode speeds up.
-test: .venv/.dev
+test: .venv/.dev kernels
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile
+
+test-fast: .venv/.dev kernels
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 --dist loadfile $(FAST_TESTS)
 
 # Under Wine. It needs the Debian packages wine, wine64 and gcc-mingw-w64-x86-64-win32.
 test-windows: .venv/.dev
