@@ -40,7 +40,8 @@ def patience(monkeypatch):
 @pytest.mark.parametrize("config", [name for name in bundled_configs() if name.startswith("sim-")])
 def test_every_simulated_config_passes(config):
     verdicts = {each.subject: each.verdict for each in findings(config)}
-    assert list(verdicts) == ["gate", "detector", "method", "clock", "marker", "signal"]
+    stages = ["gate", "detector", "method", "clock", "marker", "signal"]
+    assert list(verdicts) == [*stages, *load_config(config).controls]
     assert "problem" not in verdicts.values()
     assert verdicts["marker"] == ("skipped" if "overtone" in config else "ok")
 
