@@ -10,7 +10,7 @@ from scipy import sparse
 
 from acqd.decoding import dense, diagnosis
 from acqd.decoding.arrays import as_intensities, as_rows, check_scans, stored_values
-from acqd.decoding.encoding import Encoding
+from acqd.decoding.encoding import Encoding, Measuring
 from acqd.decoding.sequences import parse_sequence
 from acqd.errors import InputError, suggest
 from acqd.frame import Intensities, Result
@@ -79,18 +79,18 @@ def decode(
     encoding = (
         Encoding.weighted(bits, weights) if weights is not None and is_given else Encoding(bits)
     )
-    measures_weights = named == "auto" or (weights is None and decoder == "poisson")
+    measuring: Measuring = "on request" if named == "auto" else "no"
+    if weights is None and decoder == "poisson":
+        measuring = "by default"
     clip_level = clip_level or diagnosis.find_clip_level(values, largest, int(bits.sum()))
 
-    if isinstance(raw, np.ndarray) and decoder == "inverse" and not measures_weights:
+    if isinstance(raw, np.ndarray) and decoder == "inverse" and measuring == "no":
         segments = dense.strongest_segments(raw, len(bits), diagnosis.SEGMENTS, smallest < 0)
         notes = diagnosis.misfit_warnings(segments, encoding, smallest < 0)
         result = Result(dense.invert(raw, encoding), decoder, 0.0, encoding.weights, notes)
     else:
         others = _as_neighbours(neighbours, raw) if decoder == "poisson" else None
-        result = _decode_sparse(
-            as_rows(raw), decoder, encoding, measures_weights, clip_level, others
-        )
+        result = _decode_sparse(as_rows(raw), decoder, encoding, measuring, clip_level, others)
         if isinstance(raw, np.ndarray):
             table = sparse.csr_array(result.intensities).toarray()
             result = replace(result, intensities=table.reshape(raw.shape))
@@ -139,7 +139,7 @@ def _decode_sparse(
     raw: Any,
     decoder: DecoderName,
     encoding: Encoding,
-    measures_weights: bool,
+    measuring: Measuring,
     clip_level: float | None,
     neighbours: Any,
 ) -> Result:
@@ -155,11 +155,11 @@ def _decode_sparse(
     # Before any weights are measured, since they could hide a wrong sequence.
     misfits = diagnosis.misfit_warnings(segments, encoding, bool(raw.data.min(initial=0) < 0))
     if decoder == "poisson":
-        result = decode_frame(raw, columns, encoding, measures_weights, clip_level, neighbours)
+        result = decode_frame(raw, columns, encoding, measuring, clip_level, neighbours)
         return replace(result, warnings=misfits)
-    if measures_weights:
+    if measuring != "no":
         survey = Survey(columns, encoding, clip_level)
-        survey.measure_weights()
+        survey.measure_weights(trusts_one_ion=True)
         encoding = survey.encoding
     decoded = (linear.invert if decoder == "inverse" else linear.validate)(columns, encoding)
     return Result(decoded, decoder, 0.0, encoding.weights, misfits)

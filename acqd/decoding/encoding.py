@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from acqd.decoding.sequences import Bits, is_singular
 from acqd.errors import InputError
+
+Measuring: TypeAlias = Literal["no", "by default", "on request"]
+"""Whether packet weights are measured from the frame, and why."""
 
 
 @dataclass(frozen=True)

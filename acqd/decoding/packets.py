@@ -24,21 +24,31 @@ _CLASS_STEPS = np.array([0.3, 0.1, 0.1])
 any more: a trap saturates."""
 _SIGNIFICANT_SIGMAS = 3.0
 _FEWEST_AGREEING = 1.5  # segments, each counted by its information
+_ONE_ION = 0.8  # of the information, within two neighbouring positions
 _FOUND_SIGMAS = 7.0  # a lower peak is only partly found, and its rest would pass for packets
 _CLEAR_SIGMAS = 12.0  # a broad peak this high has only slight flanks hidden in the noise
 _FILLED_PACKETS = 0.6
 _SMALLEST_WEIGHT = 0.02
 
 
-def measure_weights(segments: Doubles, equal: Encoding) -> tuple[Encoding, float]:
-    """The encoding with measured weights, and the standard error of a class's weight."""
+def measure_weights(
+    segments: Doubles, equal: Encoding, trusts_one_ion: bool
+) -> tuple[Encoding, float]:
+    """The encoding with measured weights, and the standard error of a class's weight.
+
+    The single packets of one ion cannot be told from a weak ion beside it, or from that one's
+    mirror. So they are fitted only if several ions show them, or if `trusts_one_ion`.
+    """
     encoding, error = equal, np.inf
     for _ in range(_ROUNDS):
         problem = _LeastSquares(segments, equal.bits, encoding.shares)
         if not problem.is_usable.any():
             break
         by_class, errors = problem.fit_classes(np.ones((1, len(segments))), np.ones(problem.opens))
-        weights = np.maximum(by_class[0] + problem.fit_packets(by_class[0]), _SMALLEST_WEIGHT)
+        weights = by_class[0]
+        if trusts_one_ion or problem.has_several_ions():
+            weights = weights + problem.fit_packets(weights)
+        weights = np.maximum(weights, _SMALLEST_WEIGHT)
         if is_singular(problem.by_element(weights)):
             break
         change = np.abs(weights / weights.mean() - (encoding.weights or 1.0)).max()
@@ -87,6 +97,7 @@ class _LeastSquares:
         self.is_usable &= np.count_nonzero(segments, axis=1) >= _FILLED_PACKETS * self.opens
         is_sharp = tallest > ions.sum(axis=1) / 2
         self._is_sharp = 2 * (is_sharp & self.is_usable).sum() >= self.is_usable.sum()
+        self._positions = ions.argmax(axis=1)
         self._is_clear = self.is_usable & (is_sharp | (tallest > _CLEAR_SIGMAS * noise))
         # Shot noise is where the signal is, so the residual's variance is averaged over that.
         squares, tiny = residual**2, np.finfo(float).tiny
@@ -101,6 +112,11 @@ class _LeastSquares:
             slopes + self._information * transform(shares * self.opens)
         )
         """Each segment's gradient if all weights were zero."""
+
+    def has_several_ions(self) -> bool:
+        information = self._information.sum(axis=1) * self._is_clear
+        by_position = np.bincount(self._positions, information, len(self._bits))
+        return bool((by_position + np.roll(by_position, 1)).max() < _ONE_ION * by_position.sum())
 
     def by_element(self, weights: Doubles) -> Doubles:
         spread = np.zeros((*weights.shape[:-1], len(self._bits)))

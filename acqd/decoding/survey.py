@@ -44,12 +44,12 @@ class Survey:
         self._zones = {self._first_bin: encoding}
         self._shares = encoding.shares
 
-    def measure_weights(self) -> None:
+    def measure_weights(self, trusts_one_ion: bool) -> None:
         """Leaves the weights equal if the frame is too thin to tell."""
         if not len(self._segments.values):
             return
         equal = self.encoding
-        measured, error = measure_weights(self._segments.values, equal)
+        measured, error = measure_weights(self._segments.values, equal, trusts_one_ion)
         is_precise = error <= _PRECISE_WEIGHTS
         for bins, sums_phases in _POOLS:
             if error > _PRECISE_WEIGHTS:
@@ -58,7 +58,7 @@ class Survey:
                     values.sum(2, keepdims=True) if sums_phases else values, first_bins
                 )
                 segments = samples.strongest_segments(strips, _SEGMENTS)
-                pooled, pooled_error = measure_weights(segments.values, equal)
+                pooled, pooled_error = measure_weights(segments.values, equal, trusts_one_ion)
                 if pooled_error < error:
                     measured, error, self._segments = pooled, pooled_error, segments
         if error < _USABLE_WEIGHTS:

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from acqd.decoding import linear, noise, samples
 from acqd.decoding.arrays import as_rows
 from acqd.decoding.columns import Columns, sort_by_bin
-from acqd.decoding.encoding import Encoding
+from acqd.decoding.encoding import Encoding, Measuring
 from acqd.decoding.poisson.model import FINE_SIGMA_SCANS, OWN_SHAPE_IONS, Model
 from acqd.decoding.poisson.solver import solve
 from acqd.decoding.segments import Doubles, invert
@@ -25,7 +25,7 @@ def decode_frame(
     raw: Any,
     columns: Columns,
     encoding: Encoding,
-    measures_weights: bool,
+    measuring: Measuring,
     clip_level: float | None,
     neighbours: Any,
 ) -> Result:
@@ -54,8 +54,8 @@ def decode_frame(
     if neighbours is not None and neighbours.nnz:
         pooled = sort_by_bin(as_rows(raw.astype(np.float64) + neighbours), n)
     survey = Survey(pooled, encoding, clip_level)
-    if measures_weights:
-        survey.measure_weights()
+    if measuring != "no":
+        survey.measure_weights(measuring == "on request")
     models, noise_model = survey.models(added > 0)
     model, encoding = next(iter(models.values())), survey.encoding
     decoded, ambiguities = solve(models, columns, pooled)

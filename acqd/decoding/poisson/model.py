@@ -116,7 +116,7 @@ BROAD_PRIOR_IONS = 2.0
 """α of a broad one, which changes less from window to window."""
 FLAT_PRIOR_IONS = 16.0
 """α of the flat background, which changes least, and which a narrow window can hardly measure."""
-FLAT_SIGMAS = 2.0
+FLAT_SIGMAS = 3.3
 """Under a broad feature, a flat background within this many standard deviations of zero is mostly
 that feature's noise. The widest window hands down only a fifth of it."""
 NEW_PRIOR_IONS = 0.01

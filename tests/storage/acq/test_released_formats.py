@@ -1,6 +1,7 @@
 """A file of each format version must open, whole, for ever. Neither it nor its test may change.
 
 `format-1.acq` is a simulated run with a missed pulse. A loss and a failure were added with SQL.
+`format-2.acq` is two weak frames of `sim-bench`, with their readings.
 """
 
 import shutil
@@ -38,6 +39,19 @@ def test_version_1_opens_whole(tmp_path):
         assert [event.kind for event in file.events()] == ["armed", "lost_sync", "sync_regained"]
         (program,) = file.programs()
         assert (program.ticks, (program.levels & 1).sum()) == (600, 8)
+
+
+def test_version_2_opens_whole(tmp_path):
+    with acqd.open_run(shutil.copy(FOLDER / "format-2.acq", tmp_path)) as run:
+        assert (run.verdict, run.header.sample.polarity) == ("complete", "negative")
+        assert (run.axes.dead_time_ns, run.axes.anodes) == (1.0, 256)
+        assert [run.raw(number).intensities.sum() for number in run.frame_numbers] == [345, 347]
+        assert run.raw(2).facts["readings"] == pytest.approx(
+            {"drift_v": 4200.137, "pressure_torr": 3.995066, "temperature_k": 299.6116}
+        )
+        stored = run.decoded(1)
+        assert (stored.intensities.sum(), stored.unassigned) == pytest.approx((212.9216, 132.0784))
+        assert (stored.noise_model, stored.ion_intensity) == ("counts", 1.0)
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
