@@ -10,7 +10,7 @@ import zmq
 from acqd.client import NoAnswerError
 from acqd.decoding import compile_kernels
 from acqd.errors import AcqdError, InputError
-from acqd.methods import parse_method
+from acqd.methods import known_methods, parse_method
 from acqd.protocol import jobs
 from acqd.protocol.endpoints import ClientKeys, connect
 from acqd.storage.acq import codec
@@ -26,6 +26,7 @@ log = structlog.get_logger()
 def work(name: str, find_daemon: Callable[[], str], keys: ClientKeys | None) -> NoReturn:
     """Decode until the process is ended. A daemon that falls silent is looked for again."""
     compile_kernels()
+    known_methods()  # importing them takes a second, which the first frame must not wait for
     while True:
         try:
             endpoint = find_daemon()
