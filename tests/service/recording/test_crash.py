@@ -6,7 +6,7 @@ import pytest
 
 import acqd
 from acqd.client import Client, NoAnswerError, RefusedError
-from tests.daemons import SMALL_TOF, end, has_ended, running, wait_for
+from tests.daemons import PATIENCE_S, SMALL_TOF, end, has_ended, running, wait_for
 from tests.service.checks import decoded_frames, gate_state, rows, whole_frames
 
 
@@ -63,6 +63,7 @@ def test_a_dead_log_pipe_and_a_closed_terminal_still_end_runs_well(serve):
     with subprocess.Popen(daemon.command, stderr=subprocess.PIPE) as daemon.process:
         try:
             daemon.process.stderr.close()
+            daemon.client.timeout_s = PATIENCE_S  # the first request also waits for the start-up
             assert daemon.acquire(1)["verdict"] == "complete"
             daemon.client.start()
             path = daemon.until_run(frames_stored=1)["path"]
