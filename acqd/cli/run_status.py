@@ -35,7 +35,7 @@ def run_bars() -> Iterator[Callable[[Mapping[str, Any]], None]]:
     warned: set[str] = set()
     with progress_bars() as bars:
         waiting = bars.add_task(
-            "starting (the first time, compiling takes half a minute)", total=None
+            "starting (the first time, compiling takes up to a minute)", total=None
         )
         stages = {stage: bars.add_task(stage, visible=False) for stage in ("stored", "decoded")}
 

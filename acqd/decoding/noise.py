@@ -78,7 +78,7 @@ def pedestal(segments: Doubles, encoding: Encoding) -> tuple[float, bool]:
     # Wide peaks fill every slot, so the smallest value that was taken off may have been signal.
     taken = -2 * np.quantile(invert(segments, encoding.shares), 0.1, axis=1).min()
     most = max(_LARGEST_PEDESTAL * high, taken)
-    if (high_variance - low_variance) * (most + low) <= low_variance * (high - low):
+    if (high_variance - low_variance) * (most + low) <= low_variance * max(high - low, 0):
         return float(most), True
     shot_noise_floor = low_variance * (high - low) / (high_variance - low_variance) - low
     return float(max(shot_noise_floor, taken, 0)), False
