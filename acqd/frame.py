@@ -3,10 +3,12 @@
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+
+if TYPE_CHECKING:  # SciPy takes as long to import as all else that `acqd list` needs
+    from scipy.sparse import csr_array
 
 Intensities: TypeAlias = "csr_array[Any, tuple[int, int]] | NDArray[Any]"
 """Sparse scans × TOF bins, or a dense one-dimensional trace. Summed over accumulations."""

@@ -26,9 +26,10 @@ class Settings(BaseModel):
     @classmethod
     def _check_keys_and_text(cls, values: Any) -> Any:
         if isinstance(values, Mapping):
+            known = cls.model_fields  # a property, and a slow one
             for key, value in values.items():
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key '{key}'; {suggest(str(key), cls.model_fields)}")
+                if key not in known:
+                    raise ValueError(f"unknown key '{key}'; {suggest(str(key), known)}")
                 if isinstance(value, str) and _SURROGATE.search(value):
                     raise ValueError(f"{key} is not UTF-8 text")
         return values

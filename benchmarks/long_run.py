@@ -1,4 +1,4 @@
-"""Browses one hour of `sim-digest` in Chromium, and lists a thousand runs.
+"""Browses one hour of `sim-digest` in Chromium.
 
 It simulates 30 s, and repeats those raw frames, with the first one's result, to fill a real file.
 After the first 30 s the results are thinned. The frames that it shows singly have a whole one.
@@ -9,7 +9,6 @@ import argparse
 import os
 import re
 import shutil
-import subprocess
 import sys
 import tempfile
 import threading
@@ -27,7 +26,6 @@ from acqd.methods import parse_method
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 from acqd.storage.acq.writer import RunWriter
 from acqd_sim.browser import open_chromium, viewing
-from acqd_sim.daemons import ACQD
 from benchmarks.report import print_table
 
 DISTINCT_FRAMES = 236
@@ -135,21 +133,6 @@ def browse(path, frames, ion_frames, sums_s):
     return meter.rows
 
 
-def list_runs(folder, config, count=1000):
-    """Seconds, and seconds of CPU, that `acqd list` takes with its start."""
-    (runs := folder / config).mkdir()
-    header, frames, result = simulate(config, 1)
-    write_run(first := runs / "0.acq", 1, header, frames, thinned(result))
-    for n in range(1, count):
-        shutil.copy(first, runs / f"{n}.acq")
-    before, began = os.times(), time.monotonic()
-    listed = subprocess.run([*ACQD, "list", runs], check=True, capture_output=True).stdout
-    took_s, cpu_s = time.monotonic() - began, sum(os.times()[2:4]) - sum(before[2:4])
-    assert listed.count(b"complete") == count
-    shutil.rmtree(runs)
-    return [f"`acqd list` of {count:,} runs of `{config}`", f"{took_s:.1f}", f"{cpu_s:.1f}", ""]
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=60)
@@ -164,7 +147,6 @@ def main():
         print(f"{frames:,} frames, {path.stat().st_size / 1e9:.1f} GB", flush=True)
         drop_from_cache(path)
         rows = browse(path, frames, options.ion_frames, options.sums)
-        rows += [list_runs(folder, config) for config in ("sim-tof", "sim-digest")]
     print_table(["", "Seconds", "CPU seconds", "Most memory (GB)"], rows)
 
 

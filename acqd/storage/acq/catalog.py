@@ -1,5 +1,6 @@
 """Lists the run files in a folder. The time for each does not grow with its number of frames."""
 
+import json
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal, TypedDict
@@ -11,6 +12,8 @@ from acqd.storage.acq.reader import RunFile
 
 _SAMPLED_FRAMES = 9
 """Readings are averaged over at most this many frames, spread evenly through the run."""
+_LARGE_HEADER_BYTES = 2**16
+_END_OF_ACQUIRED = b',"source":null,"uimf_parameters":{}}'
 
 
 class RunEntry(TypedDict):
@@ -63,7 +66,11 @@ def entry_cells(entry: RunEntry) -> list[str]:
     ]
     if entry["lost"]:
         cells[-1] += f", {entry['lost']:,} lost"
-    return ["".join(c if c.isprintable() else " " for c in cell) for cell in cells]
+    return [cell if cell.isprintable() else _printable(cell) for cell in cells]
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def _entry(path: Path) -> RunEntry:
@@ -96,11 +103,6 @@ def _modified(path: Path) -> datetime:
 
 
 class _ListedFile(RunFile):
-    # These two can be a hundred times the rest of the header, and a listing needs neither.
-    _header_query = (
-        "SELECT json_remove(header, '$.devices.detector.known_ions', '$.uimf_parameters') FROM run"
-    )
-
     def entry(self) -> RunEntry:
         header = self.header
         verdict, reason = self.verdict()
@@ -130,12 +132,20 @@ class _ListedFile(RunFile):
             "reason": reason,
         }
 
+    def _header_keys(self, header: bytes) -> Any:
+        """Without a simulator's ions or UIMF's parameters, which can be 100 times the rest."""
+        if len(header) > _LARGE_HEADER_BYTES and header.endswith(_END_OF_ACQUIRED):
+            header = header[: header.index(b',"devices":{')] + b"}"  # even skipping them is slow
+        query = "SELECT json_remove(CAST(? AS TEXT), '$.config', '$.devices', '$.uimf_parameters')"
+        return json.loads(self._db.execute(query, [header]).fetchone()[0])
+
     def _conditions(self, last: int) -> dict[str, Any]:
         """The drift tube as it was measured, and the mean reading of each control."""
         sampled = {1 + (last - 1) * n // (_SAMPLED_FRAMES - 1) for n in range(_SAMPLED_FRAMES)}
         facts = list(self._facts(f"WHERE number IN ({', '.join(map(str, sampled))})").values())
         with self._errors():  # facts can be any JSON
-            tube = measured_tube(self.header.drift_tube, facts)
-            means = {name: read["mean"] for name, read in summarize_readings(facts).items()}
+            summaries = summarize_readings(facts).items()
+            means = {name: read["mean"] for name, read in summaries if read["mean"] is not None}
+            tube = measured_tube(self.header.drift_tube, [{"readings": means}])
         of_tube = tube.model_dump(exclude={"lowest_k0_cm2_per_vs"}) if tube else {}
-        return {name: mean for name, mean in means.items() if mean is not None} | of_tube
+        return means | of_tube

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import zstandard
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from acqd.errors import FileError, InputError
 from acqd.frame import MAX_BINS, MAX_POINTS, MAX_SCANS, Intensities
@@ -76,6 +75,8 @@ def _decompress(blob: bytes) -> bytes:
 
 
 def _unpack(packed: bytes) -> Intensities:
+    from scipy.sparse import csr_array  # slow to import, and a listing reads no frame
+
     scans, bins, points, value_type = _PREFIX.unpack_from(packed)
     stored = np.dtype(value_type.rstrip(b"\0").decode())
     values = np.frombuffer(packed, stored, points, len(packed) - points * stored.itemsize)

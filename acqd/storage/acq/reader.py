@@ -6,17 +6,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import TYPE_CHECKING, Any, Self, get_args
 
 import filelock
 import numpy as np
+from pydantic_core import from_json
 
 from acqd.errors import AcqdError, FileError
 from acqd.frame import Flag, Frame, Intensities, Result
-from acqd.hal import Program
 from acqd.header import Header, Verdict
 from acqd.storage.acq.records import FrameRecord, ResultRecord, ResultSummary
 from acqd.storage.disk import sqlite_uri
+
+if TYPE_CHECKING:
+    from acqd.hal import Program
 
 APPLICATION_ID = int.from_bytes(b"acqd")
 FORMAT_VERSION = 2
@@ -27,7 +30,7 @@ _NO_ACCESS = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class FrameEntry:
     """A stored frame and its result, without their intensities."""
 
@@ -39,7 +42,7 @@ class FrameEntry:
     total: float | None
     """Of the raw frame; None where only the decoded one is held."""
     result: ResultSummary | None
-    """Its `ambiguities` may be left out. The result itself has them."""
+    """In a run file, without its `ambiguities`. The result itself has them."""
     facts: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -73,10 +76,9 @@ def has_logged_commits(path: Path) -> bool:
 
 
 class RunFile:
-    _header_query = "SELECT header FROM run"
-
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._entries: dict[int, FrameEntry] = {}
         if not path.is_file():
             raise FileError(f"{path}: no such file")
         with self._errors():
@@ -117,28 +119,25 @@ class RunFile:
         return bool(self._rows("SELECT 1 FROM run WHERE verdict IS NOT NULL"))
 
     def entries(self) -> list[FrameEntry]:
-        # A crowded frame has a thousand ambiguities, which for an hour's run would be gigabytes.
+        """A later call reads only what may have changed: from the first undecoded frame on."""
+        undecoded = (number for number, entry in self._entries.items() if entry.result is None)
+        first = next(undecoded, max(self._entries, default=None))
+        where = "" if first is None else f"WHERE number >= {first:d}"
         rows = self._typed(
-            "SELECT number, start_s, duration_s, accumulations, flags, total, "
-            "json_remove(summary, '$.ambiguities') "
-            "FROM frames LEFT JOIN results USING (number) ORDER BY number",
-            *(int, float, float, int, int, float | None, str | None),
+            "SELECT number, start_s, duration_s, accumulations, flags, total "
+            f"FROM {self._listed('frames')} {where} ORDER BY number",
+            *(int, float, float, int, int, float | None),
         )
-        facts = self._facts()
+        query = f"SELECT number, summary FROM {self._listed('results')} {where}"
+        summaries, facts = dict(self._typed(query, int, str)), self._facts(where)
         with self._errors():
-            return [
-                FrameEntry(
-                    number,
-                    start_s,
-                    duration_s,
-                    accumulations,
-                    Flag(flags),
-                    total,
-                    None if summary is None else ResultSummary.from_json(summary),
-                    facts.get(number, {}),
+            for number, start_s, duration_s, accumulations, flags, total in rows:
+                text, timing = summaries.pop(number, None), (start_s, duration_s, accumulations)
+                result = None if text is None else ResultSummary.from_json(text)
+                self._entries[number] = FrameEntry(
+                    number, *timing, Flag(flags), total, result, facts.get(number, {})
                 )
-                for number, start_s, duration_s, accumulations, flags, total, summary in rows
-            ]
+        return list(self._entries.values())
 
     def frame_record(self, number: int) -> FrameRecord:
         rows = self._typed(
@@ -162,12 +161,13 @@ class RunFile:
         return frame
 
     def result(self, number: int) -> Result:
-        rows = self._rows("SELECT summary, decoded FROM results WHERE number = ?", number)
+        rows = self._rows("SELECT * FROM results WHERE number = ?", number)
         if not rows:
             raise FileError(f"{self.path} holds no decoded frame {number}")
-        summary, blob = rows[0]
         with self._errors(number):
-            result = ResultRecord(number, ResultSummary.from_json(summary), blob).unpack()
+            _, text, blob, *ambiguities = rows[0]  # version 1 lacks that column
+            summary = ResultSummary.from_json(text, *ambiguities)
+            result = ResultRecord(number, summary, blob).unpack()
             self._check_shape(result.intensities, result.intensities.shape[0])
         return result
 
@@ -192,18 +192,25 @@ class RunFile:
         rows = self._typed("SELECT time, kind, message FROM events", str, str, str)
         return [RunEvent(*row) for row in rows]
 
-    def programs(self) -> list[Program]:
+    def programs(self) -> "list[Program]":
         """What the gate played for each frame, in order, at the tick rates that it really made."""
+        from acqd.hal import Program  # slow to import, and a listing needs none
+
         rows = self._rows("SELECT levels, tick_hz, clock FROM programs ORDER BY step")
         with self._errors():
             return [Program(np.frombuffer(levels, np.uint8), *rest) for levels, *rest in rows]
+
+    def _listed(self, table: str) -> str:
+        """The table by way of its index, which a file that began as version 1 lacks."""
+        has_index = self._rows("SELECT 1 FROM sqlite_master WHERE name = ?", f"{table}_listed")
+        return f"{table} INDEXED BY {table}_listed" if has_index else table
 
     def _facts(self, where: str = "") -> dict[int, dict[str, Any]]:
         if self.version < 2:
             return {}
         rows = self._typed(f"SELECT number, facts FROM facts {where}", int, str)
         with self._errors():
-            return {number: dict(json.loads(text)) for number, text in rows}
+            return {number: dict(from_json(text)) for number, text in rows}
 
     def _connect(self) -> sqlite3.Connection:
         # Not `mode=ro`: the last connection to close merges a crashed writer's log into the file.
@@ -233,10 +240,13 @@ class RunFile:
         stored = self._rows("SELECT name FROM sqlite_master WHERE type = 'table' AND rootpage > 0")
         if missing := _TABLES_BY_VERSION[self.version] - {name for (name,) in stored}:
             raise FileError(f"{self.path} is damaged: it has no table '{min(missing)}'")
-        rows = self._rows(self._header_query)
+        rows = self._rows("SELECT CAST(header AS BLOB) FROM run")
         with self._errors():
             ((header,),) = rows
-            return Header.parse(json.loads(header), "header")
+            return Header.parse(self._header_keys(header), "header")
+
+    def _header_keys(self, header: bytes) -> Any:
+        return json.loads(header)
 
     def _check_shape(self, intensities: Intensities, scans: int) -> None:
         bins = self.header.axes.bins
@@ -244,11 +254,11 @@ class RunFile:
             raise FileError(f"its shape {intensities.shape} does not match the run's axes")
 
     def _has_writer(self) -> bool:
-        lock = writer_lock(self.path.resolve())
-        if not Path(lock.lock_file).exists():
+        path = self.path.resolve() if self.path.is_symlink() else self.path
+        if not Path(f"{path}.lock").exists():
             return False
         try:
-            with lock:
+            with writer_lock(path):
                 return False
         except (filelock.Timeout, PermissionError):
             return True  # another user's lock cannot be tried, so assume that it is held

@@ -1,11 +1,12 @@
 """Frames and results with their intensities encoded: rows of a run file, and wire messages."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator
+from pydantic_core import from_json, to_json
 
 from acqd.frame import Ambiguity, Flag, Frame, Intensities, Result
 from acqd.settings import Settings
@@ -41,6 +42,11 @@ class FrameRecord:
         return Frame(self.number, codec.decode(self.blob), *timing, self.flags, self.facts)
 
 
+@lru_cache(1)
+def _first_equal(weights: tuple[float, ...] | None) -> tuple[float, ...] | None:
+    return weights
+
+
 class ResultSummary(Settings):
     """A `Result` with a total in place of its intensities. The other fields match by name."""
 
@@ -66,16 +72,28 @@ class ResultSummary(Settings):
     neighbours: int = 0
     """How many frames around this one informed its decoding. Live results have 0."""
 
+    @field_validator("weights")
+    @classmethod
+    def _share_weights(cls, weights: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        return _first_equal(weights)  # they are most of a summary, and a run's are often alike
+
     @classmethod
     def of(cls, result: Result) -> Self:
         fields = {name: getattr(result, name) for name in cls.model_fields if name != "total"}
         return cls(total=float(result.intensities.sum(dtype=float)), **fields)
 
     @classmethod
-    def from_json(cls, text: str) -> Self:
+    def from_json(cls, text: str, ambiguities: str | None = None) -> Self:
         """Keys that a later release has added are ignored."""
-        stored = dict(json.loads(text))
-        return cls.parse({name: stored[name] for name in stored if name in cls.model_fields})
+        stored, known = dict(from_json(text)), cls.model_fields
+        if ambiguities is not None:
+            stored["ambiguities"] = from_json(ambiguities)
+        return cls.parse({name: value for name, value in stored.items() if name in known})
+
+    def stored(self) -> tuple[str, str | None]:
+        """For `from_json`. The ambiguities are apart, because a crowded frame has hundreds."""
+        ambiguities = to_json(self.ambiguities).decode() if self.ambiguities else None
+        return self.model_dump_json(exclude={"ambiguities"}), ambiguities
 
     def with_intensities(self, intensities: Intensities) -> Result:
         return Result(intensities, **{name: value for name, value in self if name != "total"})

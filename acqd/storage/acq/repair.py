@@ -92,7 +92,7 @@ class _Salvage:
         self._header_texts: list[str] = []
         for row in pages.rows(landmarks=[zstandard.FRAME_HEADER, _HEADER_START.encode()]):
             if 0 <= row.rowid <= _MAX_FRAME_NUMBER:
-                with suppress(AcqdError, ValueError):  # the row is damaged
+                with suppress(AcqdError, TypeError, ValueError):  # the row is damaged
                     self._take(row, pages.values(row))
         self.frames |= {n: row for n, row in self._decoded_only.items() if n in self._results}
         for row in self._misnumbered.values():
@@ -140,8 +140,9 @@ class _Salvage:
                     FrameRecord(*details, float(codec.decode(blob).sum()), blob, facts)
                 )
             if number in self._results:
-                _, summary, blob = self._pages.values(self._results[number])
-                writer.add_result(ResultRecord(number, ResultSummary.from_json(summary), blob))
+                _, text, blob, *ambiguities = self._pages.values(self._results[number])
+                summary = ResultSummary.from_json(text, *ambiguities)
+                writer.add_result(ResultRecord(number, summary, blob))
         return len(self.frames.keys() & self._results.keys())
 
     def _take(self, row: Row, values: list[Any]) -> None:
@@ -150,9 +151,9 @@ class _Salvage:
             case [None, int() | float(), int() | float(), int(), int(), _, bytes() | None]:
                 self.seen.add(number)
                 self._take_frame(row, *values[1:])
-            case [None, str(summary), bytes(blob)] if number not in self._results:
+            case [None, str(summary), bytes(blob), *rest] if number not in self._results:
                 self.seen.add(number)
-                stated, decoded = ResultSummary.from_json(summary), codec.decode(blob)
+                stated, decoded = ResultSummary.from_json(summary, *rest), codec.decode(blob)
                 if math.isclose(stated.total, decoded.sum(dtype=float), abs_tol=1e-6):
                     self._results[number] = row
                     self._count_shape(decoded, weight=0)

@@ -31,8 +31,9 @@ from acqd.storage.disk import rename_durably
 
 PAGE_BYTES = 16384
 _BUSY_TIMEOUT_MS = 60_000
-_FACTS_TABLE = "CREATE TABLE IF NOT EXISTS facts (number INTEGER PRIMARY KEY, facts TEXT NOT NULL)"
-# Blobs come last in a row, so that listing frames never reads through them.
+_FACTS_TABLE = "CREATE TABLE facts (number INTEGER PRIMARY KEY, facts TEXT NOT NULL)"
+# A row with a blob fills a page of its own. Without the indexes, which lie close together, listing
+# an hour's frames would read a gigabyte from all over the file.
 _SCHEMA = f"""
 PRAGMA page_size = {PAGE_BYTES};
 PRAGMA application_id = {APPLICATION_ID};
@@ -43,7 +44,10 @@ CREATE TABLE programs (
 CREATE TABLE frames (
     number INTEGER PRIMARY KEY, start_s REAL NOT NULL, duration_s REAL NOT NULL,
     accumulations INTEGER NOT NULL, flags INTEGER NOT NULL, total REAL, raw BLOB);
-CREATE TABLE results (number INTEGER PRIMARY KEY, summary TEXT NOT NULL, decoded BLOB NOT NULL);
+CREATE INDEX frames_listed ON frames (number, start_s, duration_s, accumulations, flags, total);
+CREATE TABLE results (
+    number INTEGER PRIMARY KEY, summary TEXT NOT NULL, decoded BLOB NOT NULL, ambiguities TEXT);
+CREATE INDEX results_listed ON results (number, summary);
 CREATE TABLE losses (number INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 CREATE TABLE failures (number INTEGER PRIMARY KEY, cause TEXT NOT NULL);
 CREATE TABLE events (time TEXT NOT NULL, kind TEXT NOT NULL, message TEXT NOT NULL);
@@ -113,7 +117,8 @@ class RunWriter(RunFile):
 
     def add_result(self, result: ResultRecord) -> None:
         self._upgrade()
-        self._insert("results", result.number, result.summary.model_dump_json(), result.blob)
+        summary, ambiguities = result.summary.stored()
+        self._insert("results", result.number, summary, result.blob, ambiguities)
 
     def add_losses(self, losses: Iterable[tuple[int, str]]) -> None:
         for number, cause in losses:
@@ -250,9 +255,12 @@ class RunWriter(RunFile):
 
     def _upgrade(self) -> None:
         """Call it before writing what a reader of version 1 would not understand."""
-        if self.version < FORMAT_VERSION:
-            self._rows(_FACTS_TABLE)
-            self._rows(f"PRAGMA user_version = {FORMAT_VERSION}")
+        # The file is asked, because an earlier upgrade may have been rolled back.
+        if self.version < FORMAT_VERSION and self._rows("PRAGMA user_version") == [(1,)]:
+            with nullcontext() if self._db.in_transaction else self.transaction():
+                self._rows(_FACTS_TABLE)
+                self._rows("ALTER TABLE results ADD COLUMN ambiguities TEXT")
+                self._rows(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def _insert(self, table: str, *values: object) -> None:
         self._rows(f"INSERT INTO {table} VALUES ({', '.join('?' * len(values))})", *values)

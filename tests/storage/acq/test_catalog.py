@@ -1,9 +1,12 @@
 """`acqd list`."""
 
 import json
+import subprocess
+import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
+from acqd.header import DeviceIdentity, KnownIon
 from acqd.storage.acq.writer import RunWriter
 from tests.recordings import SAMPLE, TUBE, header, record, write_run
 
@@ -40,6 +43,16 @@ def test_conditions_are_those_that_were_read(acqd, tmp_path):
     conditions = listed(acqd)["run"]["conditions"]
     assert conditions["field_v_per_m"] == 2100 / TUBE.length_m
     assert "drift_v=2100 pressure_torr=3.1 funnel_v=30 temperature_k=300" in acqd("list").stdout
+
+
+def test_a_large_header_is_listed_like_a_small_one_and_scipy_is_not_loaded(acqd, tmp_path):
+    for name, count in (("few", 1), ("many", 2000)):
+        detector = DeviceIdentity(model="sim", known_ions=[KnownIon(name="ion")] * count)
+        write_run(tmp_path / f"{name}.acq", devices={"detector": detector})
+    few, many = listed(acqd).values()
+    assert {key for key in few if few[key] != many[key]} == {"name", "path", "time"}
+    code = "import sys, acqd.cli, acqd.storage.acq.catalog; sys.exit('scipy' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_damaged_file_is_a_row_that_says_so(acqd, run_file, tmp_path):

@@ -1,7 +1,7 @@
 """A file of each format version must open, whole, for ever. Neither it nor its test may change.
 
 `format-1.acq` is a simulated run with a missed pulse. A loss and a failure were added with SQL.
-`format-2.acq` is two weak frames of `sim-bench`, with their readings.
+`format-2.acq` is two weak frames of `sim-bench`, with their readings. An ambiguity was added.
 """
 
 import shutil
@@ -52,6 +52,7 @@ def test_version_2_opens_whole(tmp_path):
         stored = run.decoded(1)
         assert (stored.intensities.sum(), stored.unassigned) == pytest.approx((212.9216, 132.0784))
         assert (stored.noise_model, stored.ion_intensity) == ("counts", 1.0)
+        assert (stored.ambiguities, run.decoded(2).ambiguities) == ((), ((20, 22, 250, 251, 50),))
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from acqd import AcqdError, open_run
-from acqd.frame import Result
+from acqd.frame import Ambiguity, Result
 from acqd.header import Sample
 from acqd.storage.acq.records import ResultRecord
 from acqd.storage.acq.repair import repair
@@ -32,7 +32,9 @@ FRAMES = {
 def write(writer):
     for number, frame in FRAMES.items():
         writer.add_frame(frame)
-        writer.add_result(ResultRecord.pack(number, Result(csr_array(spectrum(number)), "inverse")))
+        marked = (Ambiguity(number, 40, 250, 251, 50),) * (number % 2)
+        result = Result(csr_array(spectrum(number)), "inverse", ambiguities=marked)
+        writer.add_result(ResultRecord.pack(number, result))
     writer.add_losses([(5, "disk_too_slow")])
     writer.add_event("armed", "as usual")
 

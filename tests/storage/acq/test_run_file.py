@@ -1,4 +1,5 @@
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -64,15 +65,35 @@ def test_a_summary_key_from_a_later_release_is_ignored(tmp_path):
 def test_version_1_stays_version_1_until_it_gains_a_result(tmp_path):
     path = Path(shutil.copy(Path(__file__).with_name("format-1.acq"), tmp_path))
     with open_run(path) as run:
-        before, result = run.entries, replace(run.decoded(1), noise_model="counts")
+        before, result = run.entries, replace(run.decoded(1), ambiguities=RESULT.ambiguities)
     with RunWriter(path) as writer:
         writer.set_verdict("interrupted")
     assert rows(path, "PRAGMA user_version") == [(1,)]
     with RunWriter(path) as writer:
+        with suppress(KeyError), writer.transaction():  # which takes the upgrade back with it
+            writer.add_result(ResultRecord.pack(5, result))
+            raise KeyError
         writer.add_result(ResultRecord.pack(5, result))
     with open_run(path) as run:
-        assert (run.recording.version, run.decoded(5).noise_model) == (2, "counts")
+        assert (run.recording.version, run.decoded(5).ambiguities) == (2, RESULT.ambiguities)
         assert run.entries | {5: before[5]} == before
+
+
+def test_a_listing_follows_a_live_run_and_reads_no_settled_frame_again(tmp_path):
+    with RunWriter.create(tmp_path / "live.acq", header()) as writer, RunFile(writer.path) as file:
+        for step, number in zip("fffrrfrr", (1, 2, 3, 1, 3, 5, 2, 5), strict=True):
+            before = file.entries()
+            if step == "f":
+                writer.add_frame(record(number, facts={"n": number}))
+            else:
+                writer.add_result(ResultRecord.pack(number, RESULT))
+            with RunFile(writer.path) as fresh:
+                assert file.entries() == fresh.entries() != before
+        assert file.entries()[0] is before[0]
+        assert (before[0].result.ambiguities, file.result(1).ambiguities) == (
+            (),
+            RESULT.ambiguities,
+        )
 
 
 def test_summing_a_live_run_lists_its_frames_a_fixed_number_of_times(tmp_path, monkeypatch):
