@@ -25,7 +25,7 @@ class MassCalibration(Settings):
     slope_per_us: PositiveFloat
     """√(m/z) gained in a microsecond of flight."""
     intercept_us: float = 0.0
-    """The delay between the extraction pulse and the start of the flight."""
+    """The delay from extraction pulse to flight."""
 
 
 class _Tables(Settings):

@@ -37,13 +37,13 @@ class DriftTube(Settings):
     field_v_per_m: PositiveFloat
     """The drift field."""
     pressure_torr: PositiveFloat
-    """Of the drift gas."""
+    """The gas pressure."""
     temperature_k: PositiveFloat
-    """Of the drift gas."""
+    """The gas temperature."""
     gas: Literal["N2", "He", "air", "Ar", "CO2"] = "N2"
     """The drift gas."""
     lowest_k0_cm2_per_vs: PositiveFloat | None = None
-    """Reduced mobility of the slowest ion expected, to warn of a method that does not fit it."""
+    """The slowest ion's reduced mobility. A method too short for it gives a warning."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +77,9 @@ class Axes(Settings):
     drift_zero_us: float = 0.0
     """The middle of the gate opening, from which drift times count."""
     frequency_hz: tuple[PositiveFloat, ...] | None = None
-    """Where rows are drive frequencies and not drift times: the ones that the gate really made."""
+    """In a frequency scan, the drive frequency that the gate really made for each row."""
     sweep_hz: tuple[float, float] | None = None
-    """Where only the raw rows are frequencies, evenly spaced: the first and the last."""
+    """In a two-gate Fourier recording, the gate frequencies of the first and last raw rows."""
     bin_ns: PositiveFloat | None = None
     mz_slope_per_us: PositiveFloat | None = None
     mz_intercept_us: float = 0.0
@@ -94,7 +94,7 @@ class Axes(Settings):
 
     @property
     def rows(self) -> Axis:
-        """Of a decoded frame."""
+        """The row axis of a decoded frame."""
         if self.frequency_hz:
             return Axis("frequency_hz", "Drive frequency (Hz)", self._drive_hz, is_stepped=True)
         if self.scan_us:
@@ -103,7 +103,7 @@ class Axes(Settings):
 
     @property
     def encoded_rows(self) -> Axis:
-        """Of a raw frame that is yet to be decoded."""
+        """The row axis of a raw frame."""
         if self.sweep_hz:
             first, last = self.sweep_hz
             step = (last - first) / max(self.scans - 1, 1)
@@ -113,7 +113,7 @@ class Axes(Settings):
 
     @property
     def columns(self) -> Axis:
-        """Of a frame that is not a trace."""
+        """The column axis. A trace has none."""
         if self.bin_ns and self.mz_slope_per_us:
             return Axis("mz", "m/z", self.mz)
         return Axis("bin", "TOF bin", _index)
@@ -172,7 +172,7 @@ class SeriesPlace(Settings):
     """From 1, in the order in which the runs were made."""
     runs: int
     seed: int | None = None
-    """Of the shuffle. None if the order is the plan's own."""
+    """The shuffle's seed. None if the series was not shuffled."""
     values: dict[str, Any] = Field(default_factory=dict)
     """What the series set for this run, by control or dotted config key."""
 

@@ -17,28 +17,28 @@ class ControlSettings(DeviceSettings):
     is_manual: ClassVar[bool] = False
     """Setting it only records what the operator has read or done. Nothing moves."""
     is_simulated: ClassVar[bool] = False
-    """It goes with its simulated instrument, so a client's config may leave it out."""
+    """A client's `configure` may drop a simulated control, but never a real one."""
 
     unit: str = Field(min_length=1, max_length=20)
-    """Of its readings, and of every value below."""
+    """The unit of its readings, and of the values below."""
     minimum: float | None = None
-    """The lowest value that it may be set to. A control without limits is only read."""
+    """The lowest setpoint. A control without limits is read-only."""
     maximum: float | None = None
-    """The highest value that it may be set to."""
+    """The highest setpoint."""
     ramp_per_s: PositiveFloat | None = None
-    """The fastest that it may change. A voltage must have this. Left out, a change is one step."""
+    """The ramp rate, required for a voltage. Default: one step."""
     tolerance: PositiveFloat | None = None
-    """It has settled once it reads this close to its setpoint. Needed with limits."""
+    """How close to its setpoint it must read. Required with limits."""
     settle_s: float = Field(0.0, ge=0, le=86_400)
     """How long it must stay within the tolerance."""
     settle_timeout_s: float = Field(30.0, gt=0, le=86_400)
-    """It has failed if settling takes this much longer than the ramp and `settle_s`."""
+    """The extra time allowed for settling before it fails."""
     shutdown: float | None = None
-    """It is ramped to this when acqd exits. Left out, it stays as it is."""
+    """The value to ramp to when acqd exits. Default: leave it."""
     shutdown_on_fault: bool = False
     """Ramp to `shutdown` after any fault too."""
     interval_s: float = Field(1.0, ge=0.05, le=60)
-    """Between readings."""
+    """The time between readings."""
 
     @property
     def is_settable(self) -> bool:
@@ -101,7 +101,7 @@ class Control(Device[C]):
     def write(self, value: float) -> None:
         """Set the output in one step. Raises `InputError`, and sends nothing, beyond the limits."""
         self._require_open()
-        if not self._is_on_the_way_in(value):
+        if not self._is_returning_to_limits(value):
             self.settings.check(value)
         self._write(value)
         self._last_setpoint = value
@@ -109,7 +109,7 @@ class Control(Device[C]):
     def stop(self) -> None:
         """A control holds its value."""
 
-    def _is_on_the_way_in(self, value: float) -> bool:
+    def _is_returning_to_limits(self, value: float) -> bool:
         # A device that is found outside its limits must be able to ramp back inside them.
         last, low, high = self._last_setpoint, self.settings.minimum, self.settings.maximum
         if last is None or low is None or high is None:

@@ -84,7 +84,7 @@ class Detector(Device[S], Generic[S, B]):
 
 class TdcSettings(DeviceSettings):
     period_us: float = Field(ge=1, le=1e6)
-    """The time from one TOF extraction pulse to the next."""
+    """The time between TOF extraction pulses."""
     bin_ns: PositiveFloat
     """The width of a TOF bin."""
 
@@ -101,12 +101,12 @@ class TdcSettings(DeviceSettings):
 
 class DigitizerSettings(TdcSettings):
     full_scale: int = Field(255, ge=1, le=2**24)
-    """The largest height that one sample can have, in the digitizer's codes above its baseline."""
+    """The clipping level, in codes above the baseline."""
 
 
 class AdcSettings(DeviceSettings):
     sample_rate_hz: float = Field(ge=1, le=1e7)
-    """The rate of the sample clock, which also steps the gate."""
+    """The sample clock, which also steps the gate."""
 
 
 TdcS = TypeVar("TdcS", bound=TdcSettings)

@@ -17,7 +17,7 @@ class Averaging(Method):
 
     name: Literal["averaging"] = "averaging"
     period_ms: PositiveFloat = 100.0
-    """The time from one gate opening to the next. It must outlast the slowest ion."""
+    """The time between gate openings. It must outlast the slowest ion."""
     open_us: PositiveFloat | None = None
     """How long the gate opens. One detector tick if left out."""
     accumulations: Count = 1

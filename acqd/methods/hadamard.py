@@ -43,31 +43,27 @@ class Hadamard(Method):
     scans_per_element: Count = 1
     """Detector ticks that each element of the sequence lasts."""
     open_us: PositiveFloat | None = None
-    """How long the gate opens at each 1. If left out, it stays open through the element."""
+    """How long the gate opens at each 1. Default: the whole element."""
     accumulations: Count = 1
     """Periods summed into one frame."""
     priming_periods: Annotated[int, Field(ge=0, le=1000)] = 1
     """Periods played and discarded at the start of a run, to fill the tube."""
     cold_start_ms: Annotated[float, Field(ge=0)] = 0.0
-    """Closes the gate this long after every period, so that each starts with an empty tube.
-    Ions that arrive meanwhile are stored but not decoded, which distorts the baseline."""
+    """Closes the gate this long after every period. Ions that arrive meanwhile are unassigned."""
     decoder: DecoderName | None = None
-    """If left out, `poisson` for counts, and `inverse` for volts and other signed signals."""
+    """`poisson` (default for counts), `inverse` (default for signed signals) or `validated`."""
     weights: Literal["equal", "auto"] | tuple[float, ...] | None = None
-    """The sizes of the packets: `equal`, `auto` to fit them to the data, or one number for
-    each 1. If left out, they follow from `trap_saturation_ms`, or else `poisson`
-    measures them."""
+    """Packet sizes: `equal`, `auto` to fit them to counted data, or one number for each 1."""
     trap_saturation_ms: PositiveFloat | None = None
-    """The time in which an ion trap fills. A packet weighs its fill time, up to this."""
+    """The time that the ion trap takes to fill. A packet's weight is its fill time, up to this."""
     trap_fill_us: PositiveFloat | None = None
-    """Fixed fill: the gate's PHASE_A line, wired to the trap's entrance, is high for this long
-    before each opening, so that all packets are equal."""
+    """For equal packets: PHASE_A opens the trap's entrance this long before each opening."""
     spectrum_ms: PositiveFloat | None = None
-    """Keeps only this much of the decoded period, for a sequence far longer than any drift."""
+    """Keeps only this much of the decoded period. The rest is unassigned."""
     baseline_order: Annotated[int, Field(ge=0, le=10)] | None = None
-    """Subtracts a polynomial of this order, fitted between the peaks, from a decoded trace."""
+    """Subtracts a baseline polynomial of this order from a decoded trace."""
     correct_depletion: bool = True
-    """Removes from an analog trace the ghost left by the ions that a closing gate destroys."""
+    """Remove the ghost of gate depletion from an analog trace."""
 
     @field_validator("sequence")
     @classmethod

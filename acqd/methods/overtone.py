@@ -27,7 +27,7 @@ class FrequencyRange(Settings):
     stop_hz: PositiveFloat
     """The last frequency, if the steps land on it."""
     step_hz: PositiveFloat
-    """From one frequency to the next. A third of a peak's width is enough."""
+    """The spacing of the frequencies."""
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
@@ -55,7 +55,7 @@ class Overtone(Method):
     ranges: tuple[FrequencyRange, ...] = Field((), max_length=200)
     """Evenly spaced frequencies to scan, as well as `frequencies_hz`."""
     max_frequency_hz: PositiveFloat = 55_000.0
-    """The fastest that the high-voltage switches may be driven. A scan beyond it is refused."""
+    """The limit of the high-voltage switches. Faster scans are refused."""
     settling_ms: float = Field(25.0, gt=0, le=1e6)
     """Discarded at each frequency. The slowest ion must cross the tube in this time."""
     dwell_ms: float = Field(25.0, gt=0, le=1e6)
@@ -63,7 +63,7 @@ class Overtone(Method):
     phases: int = Field(4, ge=2, le=len(PHASES))
     """Phase lines that take turns, from phase A on."""
     segments: int = Field(22, ge=2, le=200)
-    """Of the drift tube. Each is a transmission region followed by an elimination gap."""
+    """Segments in the tube, each a transmission region and an elimination gap."""
     transmission_cm: float = Field(5.6, ge=0.01, le=1000)
     """The length of a transmission region."""
     elimination_cm: float = Field(0.24, ge=0, le=1000)

@@ -35,13 +35,13 @@ class Sylvester(Method):
     scans_per_element: Count = 1
     """Detector ticks that each element lasts."""
     open_us: PositiveFloat | None = None
-    """How long the gate opens at each 1. If left out, it stays open through the element."""
+    """How long the gate opens at each 1. Default: the whole element."""
     tail_ms: PositiveFloat = 10.0
     """Recorded after each row, with the gate closed. It must outlast the slowest ion."""
     accumulations: Count = 1
     """Passes through the whole matrix that are summed into one frame."""
     correct_depletion: bool = True
-    """Removes the distortion left by the ions that a closing gate destroys."""
+    """Remove the ghost of gate depletion."""
 
     @field_validator("order")
     @classmethod

@@ -13,30 +13,30 @@ from acqd.settings import Settings
 MAX_RUNS = 10_000
 
 Number = Annotated[float, Field(strict=True)]
-"""Not a text or a boolean."""
+"""A strict float: text and booleans are refused."""
 
 
 class SeriesPlan(Settings):
     name: RunName
     """The files are `NAME-001.acq` and so on, numbered after any that exist."""
     frames: int | None = Field(None, ge=1, strict=True)
-    """In each run. Give this or `duration_s`."""
+    """Frames in each run. Give this or `duration_s`."""
     duration_s: Number | None = Field(None, gt=0)
-    """Of each run."""
+    """The length of each run."""
     replicates: int = Field(1, ge=1, strict=True)
     """Runs of each combination of values."""
     shuffle: bool = False
-    """Take the runs in random order, so that a slow drift cannot pass for an effect."""
+    """Randomise the order, so that a slow drift is not mistaken for an effect."""
     seed: int | None = Field(None, ge=0, lt=2**53, strict=True)
-    """Of the shuffle. Left out, one is drawn. Each file stores it, and its place in the order."""
+    """The shuffle's seed, stored in each file. Default: random."""
     external_start: bool = False
-    """Each run waits for the gate's start input, as from an autosampler."""
+    """Each run waits for the gate's start input."""
     sample: Sample = Sample()
-    """Replaces what the config says of the sample."""
+    """Overrides keys of `[sample]`."""
     vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = Field(default_factory=dict)
     """A list of values for each control or dotted config key. Several give every combination."""
     after: dict[str, Number] = Field(default_factory=dict)
-    """Values for controls once the last run is complete. Others stay as that run left them."""
+    """Values to set controls to after the last run."""
 
     @property
     def combinations(self) -> int:
@@ -47,7 +47,7 @@ class SeriesPlan(Settings):
         return self.combinations * self.replicates
 
     def values(self, run: int) -> dict[str, Any]:
-        """Of the unshuffled run with this index. Replicates are adjacent, then the last key."""
+        """The values of this run, unshuffled. Replicates vary fastest, then the last key."""
         chosen, rest = {}, run // self.replicates
         for key, values in reversed(self.vary.items()):
             rest, index = divmod(rest, len(values))

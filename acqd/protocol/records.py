@@ -34,9 +34,9 @@ class RunStatus(TypedDict):
     path: str
     """Its file, on the daemon's machine."""
     frames_requested: int | None
-    """Null unless the run was started with `frames`."""
+    """The `frames` given to `start`, or null."""
     duration_requested_s: float | None
-    """Null unless the run was started with `duration_s`."""
+    """The `duration_s` given to `start`, or null."""
     frames_acquired: int
     """Once the run has ended, this is stored + lost."""
     frames_stored: int
@@ -68,11 +68,11 @@ class TuneStatus(TypedDict):
     id: str
     """The `run_id` of its header and events. A change of config makes a new one."""
     frames_acquired: int
-    """Since then."""
+    """Frames since the last change of config."""
     frames_decoded: int
-    """Those that a worker has decoded."""
+    """Frames that a worker has decoded."""
     frames_skipped: int
-    """Those that a newer one replaced before a worker was free."""
+    """Frames replaced by a newer one before a worker was free."""
     warnings: list[str]
     """From the decoder, about the newest frame."""
 
@@ -80,19 +80,19 @@ class TuneStatus(TypedDict):
 @_documented
 class ControlStatus(TypedDict):
     unit: str
-    """Of its reading and of the values here."""
+    """The unit of its values."""
     settable: bool
     """False for a gauge."""
     minimum: float | None
     """The lowest value that `set` takes."""
     maximum: float | None
-    """The highest."""
+    """The highest value that `set` takes."""
     setpoint: float | None
-    """What it was last set to, or else what the device was found at."""
+    """The last value set, or else the device's own setpoint."""
     state: Literal["steady", "ramping", "settling", "failed"]
-    """`steady`, `ramping`, `settling`, or `failed` if it missed its setpoint or has left it."""
+    """`steady`, `ramping`, `settling`, or `failed` if it is off its setpoint."""
     stale: bool
-    """Whether it has stopped answering, so that its reading is old."""
+    """Whether it has stopped answering."""
     problem: str
     """Why it is stale or has failed."""
 
@@ -117,9 +117,9 @@ class QueueStatus(TypedDict):
     waiting: int
     """Runs that have not begun."""
     series: list[SeriesStatus]
-    """In order. Each has its `id`, `name`, `runs`, how many are `done`, `seed`, `frames_lost`."""
+    """In order, each with `id`, `name`, `runs`, `done`, `seed` and `frames_lost`."""
     ended: list[SeriesStatus]
-    """The last few that were completed or cleared."""
+    """Recently completed or cleared series."""
 
 
 class QueuedRun(TypedDict):

@@ -16,60 +16,60 @@ class Request(Settings):
 
 
 class GetStatus(Request):
-    """The state, and the counts of the current or last run."""
+    """The state, with the current or last run."""
 
     run_id: str | None = None
-    """Gives this one of the last 100 runs as `run`, or null if it is not among them."""
+    """Report this run instead, or null if it is not among the last 100."""
 
 
 class GetConfig(Request):
-    """Answers with every setting in force, in the form that `configure` takes."""
+    """Returns the whole config, as `configure` takes it."""
 
     result_type = dict[str, Any]
 
 
 class GetHeader(Request):
-    """Answers with the header of the tune, or of the current or last run."""
+    """Returns the header of the tune, or of the current or last run."""
 
     result_type = Header
 
 
 class Discover(Request):
-    """Answers with these methods, as an OpenRPC document."""
+    """Returns these methods as an OpenRPC document."""
 
     result_type = dict[str, Any]
 
 
 class Abort(Request):
-    """Close the gate now, halt rising ramps and pause the queue. Keeps frames. Needs no lease."""
+    """Close the gate now, halt rising ramps and pause the queue. Frames are kept."""
 
 
 class Configure(Request):
-    """Change the config. One that cannot be used is refused, and the old one stays."""
+    """Change the config. If it is refused, the old one stays."""
 
     config: dict[str, Any] | str | None = None
-    """Whole tables, or the name of a bundled config. Left out, the config in force."""
+    """Whole tables, or a bundled config's name. Default: the current config."""
     set: dict[str, Any] = Field(default_factory=dict)
     """Values by dotted key, applied last."""
     lease: str | None = None
 
 
 class Start(Request):
-    """Start a run, also from tuning. Answers once its file exists."""
+    """Start a run, also from tuning. Returns once its file exists."""
 
     name: RunName | None = None
-    """The file's name in the data directory. Left out, it is made from the time."""
+    """The file's name. Default: the time."""
     frames: int | None = Field(None, ge=1, strict=True)
-    """Without this or `duration_s`, the run goes on until it is stopped."""
+    """How many. Default: until stopped."""
     sample: Sample = Sample()
-    """Replaces what the config says of the sample, for this run."""
+    """Overrides keys of `[sample]`."""
     token: str | None = Field(None, max_length=200)
-    """Any unique text. A repeat of a start with the same token changes nothing."""
+    """Any unique text. The same token never starts a second run."""
     lease: str | None = None
     duration_s: Number | None = Field(None, gt=0)
-    """The run ends with the frame that reaches this time."""
+    """End with the frame that reaches this time."""
     external_start: bool = False
-    """Wait for the gate's start input. Times count from then."""
+    """Wait for the gate's start input."""
 
     @model_validator(mode="after")
     def _check_length(self) -> Self:
@@ -85,10 +85,10 @@ class Tune(Request):
 
 
 class SetControls(Request):
-    """Start controls towards new values. If one is refused, none moves. Answers at once."""
+    """Start ramping controls. If one value is refused, none moves."""
 
     values: dict[str, Number] = Field(min_length=1)
-    """By the control's name, in its unit."""
+    """By control name."""
     lease: str | None = None
 
 
@@ -99,7 +99,7 @@ class Stop(Request):
 
 
 class AddSeries(Request):
-    """Check a plan, and queue its runs. It is then the last of `queue.series` in the status."""
+    """Check a plan, and append it to `queue.series`."""
 
     plan: SeriesPlan
     """The tables of a plan file."""
@@ -107,25 +107,25 @@ class AddSeries(Request):
 
 
 class GetQueue(Request):
-    """Answers with the `runs` that wait, in order. Each has its `series` and its `values`."""
+    """Returns the waiting `runs`, each with its `series` and `values`."""
 
     result_type = WaitingRuns
 
 
 class Pause(Request):
-    """Start no more runs from the queue. One that is in progress goes on."""
+    """Pause the queue after the current run."""
 
     lease: str | None = None
 
 
 class Resume(Request):
-    """Go on with the queue. A run that was cut short is made again."""
+    """Resume the queue, repeating an interrupted run."""
 
     lease: str | None = None
 
 
 class Clear(Request):
-    """Drop the runs that wait. One that is in progress goes on."""
+    """Drop the waiting runs. The current one goes on."""
 
     lease: str | None = None
 
@@ -137,12 +137,14 @@ class Reset(Request):
 
 
 class TakeLease(Request):
-    """Take or renew the sole right to change the run. Answers with the token as `lease`."""
+    """Take or renew exclusive control. Returns the token as `lease`."""
 
     result_type = LeaseToken
 
     owner: str = Field(min_length=1, max_length=100)
+    """Your name."""
     seconds: float = Field(gt=0, le=7 * 24 * 3600)
+    """How long it lasts."""
     lease: str | None = None
 
 

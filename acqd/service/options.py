@@ -13,19 +13,19 @@ class Limits(Settings):
     """Given as `--set service.KEY=VALUE` to `acqd serve`, `run` or `replay`."""
 
     min_free_mb: float = Field(200, ge=0)
-    """A run is refused, or ended, when its disk has less than this left."""
+    """The free disk space that a run needs."""
     queue_mb: PositiveFloat = 128
-    """Frames may wait for a slow disk up to this size. Further ones are counted as lost."""
+    """The buffer for a slow disk. Frames beyond it are lost."""
     clock_timeout_s: PositiveFloat = 2
     """How long triggers may be missing before the run ends in a fault."""
     driver_timeout_s: PositiveFloat = 3
-    """How long a driver call may take. Opening a device or loading a program gets 20 times this."""
+    """How long a driver call may take. Opening and loading get 20 times this."""
     decode_timeout_s: PositiveFloat = 30
     """How long a worker may take over a frame before another gets it."""
     worker_timeout_s: PositiveFloat = 180
-    """How long a local worker may take to become ready. Its first start compiles the decoder."""
+    """How long a local worker may take to start, compiling included."""
     drain_timeout_s: float = Field(10, ge=0)
-    """How long an ended run waits for running workers. The rest is decoded in the background."""
+    """How long an ended run waits for its results. The rest are decoded in the background."""
 
 
 class ServiceOptions(Settings):

@@ -11,7 +11,7 @@ class ManualSettings(ControlSettings):
     is_manual = True
 
     value: float | None = None
-    """Until another is typed. Left out, nothing is recorded before then."""
+    """The value at start-up. One given with `acqd set` lasts until the daemon exits."""
 
     @model_validator(mode="after")
     def _check_value(self) -> Self:

@@ -35,13 +35,13 @@ class MipsSettings(ControlSettings):
     port: str = Field(min_length=1, max_length=1000)
     """Such as /dev/ttyACM0 or COM5. Several controls may share it."""
     output: Literal["dc-bias", "high-voltage"] = "dc-bias"
-    """The kind of module. Switch its output on at the controller: acqd never does that."""
+    """The kind of module."""
     channel: int = Field(ge=1, le=999)
     """From 1, as on the front panel."""
     baud_rate: int = Field(115_200, ge=300)
     """It has no effect over USB. 1,200 is refused, because it erases the controller's firmware."""
     timeout_s: float = Field(1.0, ge=0.05, le=60)
-    """For a reply."""
+    """How long to wait for a reply."""
 
     @field_validator("baud_rate")
     @classmethod

@@ -38,7 +38,7 @@ class ScpiSettings(ControlSettings):
     read_setpoint: Command | None = None
     """The query for its setpoint. Without it, a ramp starts from the measured value."""
     read_error: Command | None = None
-    """Such as `SYST:ERR?`. It is asked after each write, and must answer with the code 0."""
+    """A query such as `SYST:ERR?`, which must return 0 after each write."""
     identify: Command | None = "*IDN?"
     """The query for its name. Null for an instrument that has none."""
     reply_pattern: str = Field(r"{number}\s*[A-Za-z]*", max_length=500)
@@ -52,9 +52,9 @@ class ScpiSettings(ControlSettings):
     write_termination: str = Field("\n", max_length=4)
     """What ends a command."""
     baud_rate: int | None = Field(None, ge=50)
-    """For a serial port. Left out, VISA's own."""
+    """For a serial port. Default: VISA's."""
     timeout_s: float = Field(1.0, ge=0.05, le=60)
-    """For a reply."""
+    """How long to wait for a reply."""
     visa_library: str = Field("", max_length=1000)
     """As PyVISA's `ResourceManager` takes it. By default the installed VISA, or else `@py`."""
 

@@ -46,26 +46,26 @@ class AmplifierSettings(Settings):
     bandwidth_hz: float = Field(8000.0, ge=100, le=1e8)
     """The −3 dB point of its single pole."""
     noise_v: float = Field(0.01, ge=0, le=100)
-    """The standard deviation of the white noise in each sample."""
+    """RMS white noise in each sample."""
     offset_v: float = Field(0.0, ge=-100, le=100)
     """The mean of the baseline."""
     drift_v: float = Field(0.001, ge=0, le=100)
-    """The standard deviation of the baseline's slow wander."""
+    """RMS slow wander of the baseline."""
     drift_s: float = Field(1.0, ge=1e-3, le=1e6)
-    """The time over which the baseline forgets its level."""
+    """The wander's correlation time."""
 
 
 class SimAdcSettings(SimDetectorSettings, AdcSettings):
     sample_rate_hz: float = Field(10e3, ge=1, le=1e7)
-    """The rate of the sample clock, which also steps the gate."""
+    """The sample clock, which also steps the gate."""
     range_v: float = Field(5.0, ge=1e-3, le=100)
-    """The 16 bits span from minus this to plus this."""
+    """The 16-bit input range, ± this."""
     depletion_mm: float = Field(0.5, ge=0, le=100)
-    """When the gate closes, ions that are not yet this far past it are lost."""
+    """A closing gate destroys the ions within this distance."""
     species: tuple[Species, ...] = Field(_SAMPLE, max_length=50)
     """The sample. By default, a reactant ion and methyl salicylate."""
     tube: TubeSettings = _TUBE
-    """The drift tube. By default, 50 mm of air at 35 V/mm, 760 Torr and 70 °C."""
+    """The drift tube."""
     amplifier: AmplifierSettings = AmplifierSettings()
     """The current amplifier."""
     faults: tuple[AdcFault, ...] = Field((), max_length=100)

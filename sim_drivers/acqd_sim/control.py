@@ -18,30 +18,30 @@ class ControlFault(Settings):
     name: Literal["hang", "unplug", "trip"]
     """A `hang` blocks each call, `unplug` fails it, and a `trip` sets the output to zero."""
     at_s: float = Field(0.0, ge=0)
-    """Since the daemon first opened the control."""
+    """When it strikes, counted from the control's first opening."""
     for_s: float = Field(3600.0, gt=0, le=86_400)
-    """Of a `hang` or an `unplug`."""
+    """How long a `hang` or an `unplug` lasts."""
 
 
 class SimControlSettings(ControlSettings):
     is_simulated = True
 
     bench: str = Field("default", max_length=100)
-    """It acts on the detector that names the same bench."""
+    """Connects the simulated devices that give the same name."""
     acts_on: Literal["drift_v", "pressure_torr", "temperature_k"] | None = None
-    """The condition in the drift tube that it is. It replaces the value in `detector.tube`."""
+    """The drift-tube condition that it sets, in place of the value in `detector.tube`."""
     starts_at: float = 0.0
-    """Where acqd finds it."""
+    """Its initial value."""
     lag_s: float = Field(0.0, ge=0, le=1e4)
     """The time constant with which it follows its setpoint."""
     wander: float = Field(0.0, ge=0)
-    """The standard deviation of the true value's slow wander."""
+    """RMS slow wander of the true value."""
     wander_s: float = Field(60.0, ge=0.01)
-    """The time over which the wander forgets its level."""
+    """The wander's correlation time."""
     noise: float = Field(0.0, ge=0)
-    """The standard deviation of a reading about the true value."""
+    """RMS noise of a reading."""
     seed: int = Field(0, ge=0, lt=2**63)
-    """Of the wander and the noise."""
+    """Seeds the wander and the noise."""
     faults: tuple[ControlFault, ...] = Field((), max_length=100)
     """What goes wrong, and when."""
 

@@ -23,11 +23,11 @@ _PULSE_SHAPE = np.array([0.2, 0.6, 0.2])
 
 class SimDigitizerSettings(SimTdcSettings, DigitizerSettings):
     pulse_area: float = Field(20.0, ge=0.1, le=1e6)
-    """The mean sum of the heights that one ion gives, in codes."""
+    """The mean area of one ion's pulse, in codes."""
     pulse_spread: float = Field(0.5, ge=0.01, le=1)
-    """The relative standard deviation of that sum, which is gamma-distributed."""
+    """That area's relative standard deviation."""
     threshold: int = Field(2, ge=1, le=2**24)
-    """A sample lower than this is dropped, as zero suppression does."""
+    """Zero suppression drops samples below this."""
 
 
 class DigitizerSignal(Signal[DigitizerBlock]):

@@ -17,9 +17,9 @@ _ClockFault = Literal[
 class Fault(Settings):
     name: str
     at_s: float = Field(0.0, ge=0, le=FOREVER_S)
-    """When it strikes, in simulated time since the detector started."""
+    """When it strikes, in simulated time."""
     for_s: float | None = Field(None, gt=0, le=FOREVER_S)
-    """How long `hang` or `triggers-stop` lasts (default: days), or `overflow` (default: 10 ms)."""
+    """How long it lasts. Default: 10 ms for `overflow`, otherwise days."""
 
     @property
     def lasts_s(self) -> float:

@@ -28,7 +28,7 @@ class SimGateSettings(DeviceSettings):
     local_only = frozenset({"state_file"})
 
     bench: str = Field("default", max_length=100)
-    """The gate and the detector of one process that name the same bench work together."""
+    """Connects the simulated devices that give the same name."""
     timebase_hz: float = Field(20e6, ge=1e3, le=1e9)
     """The internal clock is this divided by a whole number."""
     max_tick_hz: float = Field(1e6, ge=1, le=1e7)
@@ -38,11 +38,11 @@ class SimGateSettings(DeviceSettings):
     faults: tuple[GateFault, ...] = Field((), max_length=100)
     """What goes wrong, and when."""
     start_after_s: float = Field(1.0, ge=0, le=1e6)
-    """The external start comes this long after a run begins to wait for it."""
+    """The delay until the simulated external start."""
     resource: str | None = Field(None, max_length=100)
     """A name for the simulated hardware. Two daemons cannot share one."""
     state_file: str | None = None
-    """A file that says "playing" or "closed", for watching the gate from another process."""
+    """A file that shows the gate's state, "playing" or "closed"."""
 
 
 class _Player:

@@ -18,11 +18,11 @@ class TrapSettings(Settings):
     enabled: bool = True
     """Without the trap, the gate chops a steady beam."""
     saturation_ms: float = Field(2.0, ge=1e-3, le=1e4)
-    """The trap is full after this long. Solvent ions fill it, whatever the sample."""
+    """The time to fill, whatever the sample."""
     gated_entrance: bool = False
     """For fixed fill: ions enter only while the gate's PHASE_A line is high."""
     release_us: float = Field(100.0, ge=1, le=1e5)
-    """The time that it takes to empty. After a shorter opening, the rest stays in."""
+    """The time to empty. A shorter opening leaves ions behind."""
 
 
 class Inlet(Protocol):

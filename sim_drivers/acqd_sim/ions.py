@@ -34,7 +34,7 @@ class Ion(Settings):
     charge: int = Field(1, ge=1, le=100)
     """In elementary charges."""
     ions_per_s: float = Field(ge=0, le=1e12)
-    """What the source delivers to the trap or gate, counting only ions that could be detected."""
+    """Detectable ions that reach the trap or gate."""
 
 
 class Elution(Settings):
@@ -48,9 +48,9 @@ class Species(Ion):
     ccs_a2: float = Field(ge=10, le=1e5)
     """Collision cross section in the tube's gas."""
     ccs_spread: float = Field(0.0, ge=0, le=0.15)
-    """For a broad peak of unresolved shapes: their cross sections' relative standard deviation."""
+    """The cross section's relative standard deviation, for a broad peak such as a protein's."""
     elution: Elution | None = None
-    """A chromatographic peak, at whose apex the current is `ions_per_s`. Left out, it is steady."""
+    """A chromatographic peak, with `ions_per_s` at its apex. Default: steady."""
 
     @property
     def elution_s(self) -> tuple[float, float]:
@@ -72,9 +72,9 @@ class TubeSettings(Settings):
     field_v_per_m: float = Field(2000.0, ge=1, le=1e6)
     """The drift field."""
     pressure_torr: float = Field(4.0, ge=0.01, le=1e4)
-    """The pressure of the drift gas."""
+    """The gas pressure."""
     temperature_k: float = Field(300.0, ge=10, le=2000)
-    """The temperature of the drift gas."""
+    """The gas temperature."""
     gas: Literal["N2", "He", "air", "Ar", "CO2"] = "N2"
     """The drift gas."""
 

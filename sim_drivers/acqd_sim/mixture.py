@@ -31,9 +31,9 @@ _LONGEST_DRIFT_S = 10.0
 
 class _MassRange(Settings):
     lowest_mz: float = Field(350.0, ge=50, le=1e4)
-    """The low end of the m/z range."""
+    """The lowest m/z."""
     highest_mz: float = Field(1500.0, ge=50, le=1e4)
-    """The high end of the m/z range."""
+    """The highest m/z."""
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
@@ -44,16 +44,15 @@ class _MassRange(Settings):
 
 class DigestSettings(_MassRange):
     peptides: int = Field(0, ge=0, le=10_000)
-    """How many. Each has one charge, from 1 to 4, and lies near that charge's trend line."""
+    """How many, each with one charge from 1 to 4."""
     ions_per_s: float = Field(2e6, ge=0, le=1e9)
-    """What the source delivers of all peptides together."""
+    """The total current of all peptides."""
     abundance_decades: float = Field(0.7, ge=0, le=3)
-    """Abundances are log-normal. This is the standard deviation of their base-10 logarithm."""
+    """The standard deviation of log₁₀ abundance."""
     seed: int = Field(0, ge=0, lt=2**63)
-    """Chooses the peptides. The detector's own seed changes only the noise."""
+    """Chooses the peptides. `detector.seed` changes only the noise."""
     gradient_s: float | None = Field(None, gt=0, le=1e6)
-    """Each peptide elutes at a random time up to this, with its share of `ions_per_s` at the apex.
-    Left out, they are all infused."""
+    """Each peptide elutes at a random time up to this. Default: infusion."""
     elution_fwhm_s: float = Field(15.0, ge=1e-3, le=1e6)
     """The width of each peptide's chromatographic peak."""
 
@@ -79,7 +78,7 @@ class DigestSettings(_MassRange):
 
 class ChemicalNoiseSettings(_MassRange):
     ions_per_s: float = Field(0.0, ge=0, le=1e9)
-    """What the source delivers of it. Half is singly charged, and half doubly."""
+    """Its total current, half 1+ and half 2+."""
 
     def species(self) -> list[Species]:
         """The typical ion of each nominal mass and charge, weaker towards high m/z."""

@@ -32,13 +32,13 @@ _MAX_STRETCHES_A_READ = 20
 
 class SimDetectorSettings(DeviceSettings):
     bench: str = Field("default", max_length=100)
-    """The gate and the detector of one process that name the same bench work together."""
+    """Connects the simulated devices that give the same name."""
     seed: int = Field(0, ge=0, lt=2**63)
-    """The same seed gives the same first run, the same second run, and so on."""
+    """The same seed gives the same series of runs."""
     paced: bool = True
-    """Keep to real time. Otherwise run as fast as the data is read."""
+    """Keep to real time, instead of running at full speed."""
     buffer_s: float = Field(5.0, ge=0.1, le=3600)
-    """A paced detector loses data that has waited this long to be read."""
+    """If paced, data left unread this long is lost."""
     source_scale: float = Field(1.0, ge=0, le=1000)
     """Multiplies the ion current of every species."""
     faults: tuple[DetectorFault, ...] = ()

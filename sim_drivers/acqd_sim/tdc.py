@@ -37,13 +37,13 @@ class SimTdcSettings(SimTofSettings):
     digest: DigestSettings = DigestSettings()
     """Random peptides, added to `species`. By default, none."""
     chemical_noise: ChemicalNoiseSettings = ChemicalNoiseSettings()
-    """Unresolved ions at every nominal mass, in a band along each trend line. By default, none."""
+    """Unresolved ions at every nominal mass. By default, none."""
     trap: TrapSettings = TrapSettings()
     """The ion trap, whose exit is the gate."""
     tube: TubeSettings = TubeSettings()
     """The drift tube."""
     transfer_ms: float = Field(0.0, ge=0, le=100)
-    """The time that every ion spends outside the tube, on its way to the TOF."""
+    """The time from the tube's end to the TOF."""
 
     @model_validator(mode="after")
     def _check_species(self) -> Self:

@@ -31,17 +31,17 @@ class TofSettings(Settings):
     slope_per_us: float = Field(math.sqrt(500) / 50, ge=1e-3, le=1e3)
     """Flight time = √(m/z) / slope + intercept."""
     intercept_us: float = Field(0.0, ge=0, le=1e3)
-    """The delay between the extraction pulse and the start of the flight."""
+    """The delay from extraction pulse to flight."""
     period_us: float | None = Field(None, ge=1, le=1e6)
     """The pulser's real period, if it differs from `detector.period_us`."""
     resolving_power: float = Field(7000.0, ge=10, le=1e7)
     """m/z over its FWHM."""
     dark_counts_per_s: float = Field(2000.0, ge=0, le=1e8)
-    """Counts that no ion caused, evenly spread over all scans and bins."""
+    """Spread evenly over all scans and bins."""
     dead_time_ns: float = Field(1.0, ge=0, le=1e4)
-    """With a TDC: after a count, its anode misses ions for this long."""
+    """The dead time of each TDC anode."""
     anodes: int = Field(256, ge=1, le=4096)
-    """With a TDC: ions fall at random on this many anodes. One real input is one anode."""
+    """The TDC's anodes. A real input has one."""
 
     def flight_ns(self, mz: Floats) -> Floats:
         return (np.sqrt(mz) / self.slope_per_us + self.intercept_us) * 1e3
@@ -49,7 +49,7 @@ class TofSettings(Settings):
 
 class SimTofSettings(SimDetectorSettings, TdcSettings):
     period_us: float = Field(100.0, ge=1, le=1e6)
-    """The time from one TOF extraction pulse to the next."""
+    """The time between TOF extraction pulses."""
     bin_ns: PositiveFloat = 1.6
     """The width of a TOF bin."""
     tof: TofSettings = TofSettings()

@@ -9,7 +9,7 @@ from pydantic import TypeAdapter
 from pydantic_core import to_jsonable_python
 
 from acqd.config import MassCalibration
-from acqd.hal import ControlSettings
+from acqd.hal import AdcSettings, ControlSettings, TdcSettings
 from acqd.hal.registry import driver_names, load_driver
 from acqd.header import DriftTube, Sample
 from acqd.methods import known_methods
@@ -66,36 +66,56 @@ def _rows(model, defaults=None, prefix="", seen=None):
             shown = f"`{json.dumps(to_jsonable_python(default))}`"
             shown = shown if len(shown) < 40 else "a long list"
         table = default if isinstance(default, Settings) else None
-        if inner and (inner, repr(table)) in seen:
+        if inner in seen:
             meaning, inner = f"{meaning} Keys as above.", None
+            if table and (differences := table.model_dump(exclude_defaults=True)):
+                shown = f"`{json.dumps(differences)}`"
         yield f"| `{prefix}{key}` | {shown} | {meaning} |"
         if inner:
-            seen.add((inner, repr(table)))
+            seen.add(inner)
             yield from _rows(inner, table, f"{prefix}{key}{'' if table else '[]'}.", seen)
 
 
-def _table(model, seen):
-    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *_rows(model, seen=seen), ""])
+def _markdown(rows):
+    return "\n".join(["| Key | Default | Meaning |", "|---|---|---|", *rows, ""])
+
+
+def _table(model, described=()):
+    return _markdown(_rows(model, seen=set(described)))
 
 
 def _sections(models):
-    seen = set()
-    return "\n".join(f"### {title}\n\n{_table(model, seen)}" for title, model in models.items())
+    return "\n".join(f"### {title}\n\n{_table(model)}" for title, model in models.items())
 
 
 def _drivers(simulated):
     names = [name for name in driver_names() if name.startswith("sim-") == simulated]
-    return _sections({f"`{name}`": load_driver(name).settings_model for name in names})
+    return {f"`{name}`": load_driver(name).settings_model for name in names}
+
+
+def _simulator():
+    """`sim-tdc` in full. The other detectors only name the keys that they share with it."""
+    models = _drivers(simulated=True)
+    shared = list(_rows(models.pop("`sim-tdc`"), seen=set()))
+    sections = [f"### `sim-tdc`\n\n{_markdown(shared)}"]
+    for title, model in models.items():
+        rows, note = list(_rows(model, seen=set())), ""
+        if issubclass(model, TdcSettings | AdcSettings):
+            keys = dict.fromkeys(re.search(r"\w+", row)[0] for row in rows if row in shared)
+            note = f"As for `sim-tdc`, unless listed below: `{'`, `'.join(keys)}`.\n\n"
+            rows = [row for row in rows if row not in shared]
+        sections.append(f"### {title}\n\n{note}{_markdown(rows)}")
+    return "\n".join(sections)
 
 
 def _commands():
-    lines = ["| Method | Parameters | Does |", "|---|---|---|"]
+    lines = ["| Method | Effect and parameters |", "|---|---|"]
     for name, model in REQUESTS.items():
-        parameters = ", ".join(f"`{key}`" for key in model.model_fields)
-        notes = [f"`{k}`: {f.description}" for k, f in model.model_fields.items() if f.description]
-        lines.append(
-            f"| `{name}` | {parameters} | {_one_line(' '.join([model.__doc__, *notes]))} |"
-        )
+        fields = dict(model.model_fields)
+        mark = " †" if fields.pop("lease", None) else ""
+        assert all(field.description for field in fields.values()), f"{name} lacks a docstring"
+        notes = [f"`{key}`: {field.description}" for key, field in fields.items()]
+        lines.append(f"| `{name}`{mark} | {_one_line('<br>'.join([model.__doc__, *notes]))} |")
     return "\n".join([*lines, ""])
 
 
@@ -110,19 +130,19 @@ _TABLES = {
     "run": lambda: _record(RunStatus),
     "tune": lambda: _record(TuneStatus),
     "queue": lambda: _record(QueueStatus),
-    "plan": lambda: _table(SeriesPlan, {(Sample, repr(Sample()))}).replace(" Keys as above.", ""),
+    "plan": lambda: _table(SeriesPlan, [Sample]).replace(" Keys as above.", ""),
     "control": lambda: _record(ControlStatus),
-    "controls": lambda: _table(ControlSettings, set()),
+    "controls": lambda: _table(ControlSettings),
     "frame": lambda: _record(FrameEvent),
     "result": lambda: _record(ResultEvent, without=FrameEvent.model_fields),
     "commands": _commands,
     "methods": lambda: _sections({f"`{n}`": m for n, m in sorted(known_methods().items())}),
-    "drivers": lambda: _drivers(simulated=False),
-    "simulator": lambda: _drivers(simulated=True),
+    "drivers": lambda: _sections(_drivers(simulated=False)),
+    "simulator": _simulator,
     "conditions": lambda: _sections(
         {"`[sample]`": Sample, "`[drift_tube]`": DriftTube, "`[mass_calibration]`": MassCalibration}
     ),
-    "limits": lambda: _table(Limits, set()),
+    "limits": lambda: _table(Limits),
 }
 
 

@@ -36,13 +36,13 @@ class NiAdcSettings(NiSettings, AdcSettings):
     channel: int = Field(0, ge=0)
     """The analog input of the amplifier: 0 is AI 0."""
     wiring: Literal["differential", "rse", "nrse"] = "differential"
-    """What the signal is measured against: the input 8 higher, AI GND or AI SENSE."""
+    """The reference: channel + 8 for `differential`, AI GND for `rse`, AI SENSE for `nrse`."""
     range_v: PositiveFloat = 10.0
-    """The input spans this much either side of zero. A USB-6210 has 10, 5, 1 and 0.2."""
+    """The input range, ± this. A USB-6210 has 10, 5, 1 and 0.2."""
     invert: bool = False
     """Change the signal's sign, for an amplifier whose peaks point down."""
     marker_channel: int | None = Field(None, ge=0)
-    """The analog input of the gate's marker, against AI GND. Without it, a slip goes unseen."""
+    """The analog input of the gate's marker, against AI GND. Without it, lost sync goes unseen."""
     marker_threshold_v: float = Field(1.5, gt=-10, lt=10)
     """The marker is raised above this level."""
     clock_terminal: Terminal = "PFI4"

@@ -27,7 +27,7 @@ class NiSettings(DeviceSettings):
     device: str = Field("Dev1", pattern=r"^[\w-]+$")
     """The board's name in NI MAX, as `acqd devices` shows it."""
     server: str | None = Field(None, pattern=r"^([\w.-]+|\[[\da-fA-F:]+\]):\d{1,5}$")
-    """HOST:PORT of an NI gRPC Device Server, for a board in another computer. Not encrypted."""
+    """HOST:PORT of an NI gRPC Device Server. Not encrypted."""
 
     def resource(self, subsystem: Subsystem) -> str:
         """Inputs and outputs are reserved apart, so one board can be both gate and detector."""

@@ -50,15 +50,15 @@ class NiGateSettings(NiSettings):
     outputs: dict[LineName, Output] = Field(
         {"gate": Output(channel=0), "marker": Output(channel=1)}, min_length=1
     )
-    """The output of each line. A PCI-6711 has four: enough for gate and marker, or four phases."""
+    """The output of each line. A PCI-6711 has four."""
     clock_terminal: Terminal = "PFI0"
     """Where the extraction pulse or the ADC's sample clock comes in."""
     clock_edge: Literal["rising", "falling"] = "rising"
-    """The edge of that clock which steps the gate."""
+    """The edge that steps the gate: `rising` or `falling`."""
     start_line: str | None = Field(None, pattern=r"^port\d+/line\d+$")
     """The digital input for an external start, such as `port0/line0`. It is polled."""
     start_edge: Literal["rising", "falling"] = "falling"
-    """The edge on that line which is a start. The new level must last for 50 ms."""
+    """`rising` or `falling`. The new level must last 50 ms."""
 
     @model_validator(mode="after")
     def _check_channels(self) -> Self:

@@ -72,15 +72,15 @@ class Stm32GateSettings(DeviceSettings):
     local_only = frozenset({"port", "serial_number"})
 
     port: str | None = Field(None, min_length=1, max_length=1000)
-    """Such as /dev/ttyACM0 or COM5. With neither this nor `serial_number`: the only ST-LINK."""
+    """Such as /dev/ttyACM0 or COM5. Not needed if only one ST-LINK is attached."""
     serial_number: str | None = Field(None, min_length=1, max_length=200)
     """The USB serial number, as `acqd devices` shows it. Unlike a port's name, it never changes."""
     clock_edge: Literal["rising", "falling"] = "rising"
-    """The edge of the detector's clock that steps the gate."""
+    """The edge that steps the gate: `rising` or `falling`."""
     start_edge: Literal["rising", "falling"] = "falling"
-    """The edge on PE14 that is an external start. A contact that closes gives `falling`."""
+    """The external start's edge on PE14: `rising`, or `falling` for a closing contact."""
     silence_s: float = Field(2.0, ge=0.5, le=60)
-    """The board closes the gate when it has not heard from acqd for this long."""
+    """The board closes the gate if acqd is silent this long."""
     reply_timeout_s: float = Field(2.0, ge=0.05, le=60)
     """A request is repeated for this long before the board counts as lost."""
 

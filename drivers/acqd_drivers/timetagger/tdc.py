@@ -40,29 +40,28 @@ log = structlog.get_logger()
 
 class Input(Settings):
     channel: int
-    """The input's number for its rising edge, or minus that number for its falling edge."""
+    """The input's number. Negate it to use the falling edge."""
     trigger_v: float = 0.5
-    """The level whose crossing makes a tag."""
+    """The trigger level."""
     dead_time_ns: float | None = Field(None, gt=0, le=1e7)
-    """Edges this soon after a tag are ignored, as for a pulse that rings. Unset: the shortest."""
+    """Ignore edges for this long after a tag. Default: the tagger's minimum."""
 
 
 class TimeTaggerSettings(TdcSettings):
     local_only: ClassVar[frozenset[str]] = frozenset({"serial"})
 
     serial: str = Field("", pattern=r"^[\w-]*$")
-    """Which tagger, as `acqd devices` shows it. May be left out if only one is attached."""
+    """As `acqd devices` shows it. Not needed if only one is attached."""
     extraction: Input = Input(channel=1)
     """The TOF extraction pulse, which starts each scan."""
     ions: Input = Input(channel=2)
     """The detector's pulses. Set its dead time a little longer than a pulse."""
     more_anodes: tuple[Input, ...] = Field((), max_length=16)
-    """Further inputs whose pulses are added to those of `ions`, for a detector with several anodes.
-    Each anode must get an equal share of the ions."""
+    """Further anodes, added to `ions`. Each must get an equal share of the ions."""
     marker: Input = Input(channel=3)
     """The gate's period marker."""
     buffer_tags: int = Field(2**23, ge=1000, le=2**28)
-    """How many tags may wait in the PC to be read. More than that are lost, and flagged."""
+    """The PC's buffer. Tags beyond it are lost, and flagged."""
 
     @property
     def anodes(self) -> dict[str, Input]:

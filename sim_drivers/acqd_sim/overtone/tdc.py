@@ -39,7 +39,7 @@ class SimOvertoneTdcSettings(SimTofSettings):
     tube: SegmentedTubeSettings = SegmentedTubeSettings()
     """The drift tube. By default, Lee's."""
     paths_per_s: float = Field(80e3, ge=1e3, le=1e7)
-    """How many ions of each species are simulated a second. More are slower, and less noisy."""
+    """Simulated ions per species and second. More are slower, and less noisy."""
 
     @model_validator(mode="after")
     def _check_species(self) -> Self:

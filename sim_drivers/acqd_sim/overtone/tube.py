@@ -29,18 +29,18 @@ class Conformer(Species):
     reverse_per_s: float = Field(0.0, ge=0, le=2e4)
     """The rate of changing back."""
     shape_change: float = Field(0.04, ge=-0.5, le=1)
-    """The second shape's cross section over the first's, less one."""
+    """The relative change in cross section: 0.04 is 4 % larger."""
 
 
 class SegmentedTubeSettings(TubeSettings):
     """The tube as it really is. `[drift_tube]` and `[method]` say what the user believes."""
 
     length_m: float = Field(1.3, ge=1e-3, le=100)
-    """From the source to the TOF. What the segments leave is a plain drift region behind them."""
+    """From the source to the TOF. Any length after the segments is a plain drift region."""
     field_v_per_m: float = Field(900.0, ge=1, le=1e6)
     """The drift field."""
     pressure_torr: float = Field(2.95, ge=0.01, le=1e4)
-    """The pressure of the drift gas."""
+    """The gas pressure."""
     gas: Literal["N2", "He", "air", "Ar", "CO2"] = "He"
     """The drift gas."""
     segments: int = Field(22, ge=2, le=200)
