@@ -1,4 +1,4 @@
-"""A config: the devices and the method, with what is known of tube and sample."""
+"""Loads and validates a config: devices, method, drift tube and sample."""
 
 import copy
 import tomllib
@@ -90,7 +90,7 @@ def load_config(name_or_path: str, assignments: Iterable[str] | None = None) -> 
 
 
 def control_names(name_or_path: str) -> list[str]:
-    """Of a config's controls, without checking the rest of it."""
+    """The names of a config's controls. The config is not validated."""
     controls = read_toml(find_config(name_or_path)).get("controls")
     return list(controls) if isinstance(controls, dict) else []
 

@@ -47,7 +47,7 @@ class Frame:
     accumulations: int = 1
     flags: Flag = Flag.NONE
     facts: Mapping[str, Any] = field(default_factory=dict)
-    """Whatever else is known of the frame, by name, as JSON values. Run files keep it."""
+    """Metadata as JSON values, such as the controls' readings. Run files store it."""
 
 
 class Ambiguity(NamedTuple):
@@ -79,7 +79,7 @@ class Result:
     """Variance over mean of the raw values: 1 for a TDC, about one ion's pulse for a digitizer."""
     ambiguities: tuple[Ambiguity, ...] = ()
     saturated_bins: tuple[tuple[int, int], ...] = ()
-    """Inclusive ranges of TOF bins whose ions are too few, because of the TDC's dead time."""
+    """Inclusive ranges of TOF bins that are undercounted because of the TDC's dead time."""
     neighbours: int = 0
     """How many frames around this one informed its decoding."""
 

@@ -1,4 +1,4 @@
-"""What a recording says about itself, apart from its frames."""
+"""A recording's metadata: axes, sample, drift tube, devices and config."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

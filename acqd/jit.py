@@ -41,7 +41,7 @@ def subroutine(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A `subroutine` that is copied into its caller, where passing its arrays would outlast it."""
+    """A `subroutine` that is inlined, for when passing its arrays would cost more than its work."""
     return cast(Function, numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function))
 
 

@@ -22,7 +22,7 @@ TUBE_CONTROLS = {"drift_v": "V", "pressure_torr": "Torr", "temperature_k": "K"}
 """The names and units of the controls whose readings replace the values in `[drift_tube]`."""
 
 _NOTABLE_CHANGE = 0.01
-"""A change of this share in drift time is about the width of a peak."""
+"""A relative change of this size shifts a peak by about its own width."""
 
 
 class ReadingSummary(TypedDict):
@@ -71,7 +71,7 @@ def measured_tube(tube: DriftTube | None, frames: Iterable[Facts]) -> DriftTube 
 
 
 def changed_conditions(frames: Iterable[Facts]) -> list[str]:
-    """The tube's controls that moved so far over these frames that their sum smears the peaks."""
+    """The drift-tube controls that changed enough over these frames to smear summed peaks."""
     ranges = {
         name: (summary["minimum"] or 0.0, summary["maximum"] or 0.0)
         for name, summary in summarize_readings(frames).items()
@@ -95,7 +95,7 @@ def summed_facts(frames: Iterable[Facts]) -> dict[str, Any]:
 
 
 def reading_warnings(frames: Iterable[Facts]) -> list[str]:
-    """Why mobilities from the sum of these frames are doubtful."""
+    """Warnings about readings that make mobilities from these frames unreliable."""
     frames, warnings = list(frames), []
     changed = changed_conditions(frames)
     for name, summary in summarize_readings(frames).items():

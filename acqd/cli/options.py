@@ -54,7 +54,7 @@ Lease = Annotated[
     str | None, typer.Option(envvar="ACQD_LEASE", metavar="TOKEN", help="From `acqd lease`.")
 ]
 Timeout = Annotated[
-    float, typer.Option("--timeout", metavar="SECONDS", min=0.001, max=3600, help="For an answer.")
+    float, typer.Option("--timeout", metavar="SECONDS", min=0.001, max=3600, help="Time to wait.")
 ]
 Duration = Annotated[
     float | None, typer.Option(metavar="SECONDS", help="End the run by time, not by frames.")

@@ -1,4 +1,4 @@
-"""Sets the peaks of a simulated run beside the ions that the simulator put in."""
+"""Prints a simulated run's peaks beside the simulator's true values."""
 
 from acqd.analysis.peaks import Peak, find_peaks
 from acqd.cli.console import print_table
@@ -10,7 +10,7 @@ _SAME_DRIFT_MS = 1.0
 
 
 def print_found_beside_truth(run: Run) -> None:
-    """From the results that the workers stored. A peak that is no known ion is listed too."""
+    """One row for each true ion, and one for each peak that matches none."""
     peaks = find_peaks(run.decoded_sum().intensities, run.axes, run.header.drift_tube)
     rows = []
     for ion in run.header.devices["detector"].known_ions:

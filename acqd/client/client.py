@@ -61,7 +61,7 @@ class Client:
         self._connect()
 
     def status(self, run_id: str | None = None) -> "Status":
-        """With `run_id`, its `run` is that one of the last 100 runs, or None."""
+        """With `run_id`, `run` describes that run, or is None if it is not among the last 100."""
         return cast("Status", self.call("status", run_id=run_id))
 
     def config(self) -> dict[str, Any]:
@@ -69,7 +69,7 @@ class Client:
         return self.call("config")
 
     def header(self) -> dict[str, Any]:
-        """Of the tune, or of the current or last run."""
+        """The header of the tune, or of the current or last run."""
         return self.call("header")
 
     def discover(self) -> dict[str, Any]:
@@ -93,7 +93,7 @@ class Client:
         return self._slow_command("configure", config=config, set=keys)
 
     def set(self, values: Mapping[str, float] | None = None, **named: float) -> "Status":
-        """Start controls towards these values, as in `set(drift_v=3000)`. See `wait_settled`."""
+        """Start ramping controls, as in `set(drift_v=3000)`. See `wait_settled`."""
         return self._command("set", values={**(values or {}), **named})
 
     def tune(self) -> "Status":
@@ -158,7 +158,7 @@ class Client:
         return self._command("clear")
 
     def lease(self, owner: str, seconds: float) -> str:
-        """Take or renew the sole right to change the run. Returns the lease's token."""
+        """Take or renew exclusive control of the daemon. Returns the lease's token."""
         self._lease = str(
             self.call("lease", owner=owner, seconds=seconds, lease=self._lease)["lease"]
         )
@@ -174,7 +174,7 @@ class Client:
         run_id: str | None = None,
         on_status: Callable[["Status"], object] = lambda status: None,
     ) -> "Status":
-        """Wait for a run to end: `run_id`, or the one just started by this client, or else all.
+        """Wait for run `run_id`, or else for the one that this client started, or else until idle.
 
         The status returned describes that run, even if another has followed it.
         """
@@ -200,7 +200,7 @@ class Client:
         series_id: str | None = None,
         on_progress: Callable[["SeriesStatus"], object] = lambda series: None,
     ) -> "Status":
-        """Wait for a series, by default the last queued. Raises unless it is completed whole."""
+        """Wait for a series, by default the last queued. Raises if runs or frames are missing."""
         while True:
             queue = (status := self.status())["queue"]
             known = {series["id"]: series for series in (*queue["ended"], *queue["series"])}
@@ -297,7 +297,7 @@ class Client:
 
 
 def _is_path(name: str) -> bool:
-    """Rather than the name of a bundled config."""
+    """Whether `name` is a file, rather than a bundled config."""
     return Path(name).is_file() or name.lower().endswith(".toml")
 
 
@@ -309,7 +309,7 @@ def _read_tables(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """What JSON can hold, for a NumPy number or array, a range or any mapping."""
+    """Convert a NumPy number or array, a range or a mapping to a JSON type."""
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""Which endpoints may be used in the clear, and the CURVE keys for the rest."""
+"""ZeroMQ endpoints and keys. Local endpoints may be unencrypted, and all others need CURVE."""
 
 import ipaddress
 from dataclasses import dataclass
@@ -54,14 +54,14 @@ def require_local(endpoint: str, needed: str) -> None:
 
 
 def reachable(announced: str, control: str) -> str:
-    """An endpoint that the daemon announced, as reached by whoever reaches it on `control`."""
+    """The endpoint to connect to: a wildcard host in `announced` becomes that of `control`."""
     if tcp_host(announced) not in ("0.0.0.0", "[::]"):
         return announced
     return f"tcp://{tcp_host(control) or '127.0.0.1'}:{announced.rpartition(':')[2]}"
 
 
 def connect(kind: int, endpoint: str, keys: ClientKeys | None, **options: Any) -> zmq.Socket[bytes]:
-    """A connected socket that never holds up the end of its process."""
+    """A connected socket with no linger, so that it never delays the process's exit."""
     if keys is None:
         require_local(endpoint, "--key and --daemon-key")
     else:

@@ -15,13 +15,13 @@ _MAX_JSON_BYTES = 2**23
 
 
 class Ready(Settings):
-    """From a worker that has compiled its kernels. Repeated while it hears nothing."""
+    """From a worker that has compiled its kernels. It repeats this until the daemon responds."""
 
     type: Literal["ready"] = "ready"
     protocol: Literal[1] = 1
     name: str = Field(max_length=200)
     credits: int = Field(ge=1, le=16)
-    """How many unanswered frames it takes."""
+    """How many frames may be sent to it before it has answered."""
 
 
 class Ping(Settings):

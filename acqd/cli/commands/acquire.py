@@ -1,4 +1,4 @@
-"""Commands that make one run, through a daemon of their own."""
+"""`acqd demo`, `run` and `replay`. Each makes one run with a private daemon."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -92,7 +92,7 @@ def replay(
             help=f"With --follow: end after this long without a change (default {_IDLE_S:g})."
         ),
     ] = None,
-    sequence: Annotated[str | None, typer.Option(help="In place of the file's own.")] = None,
+    sequence: Annotated[str | None, typer.Option(help="Override the file's sequence.")] = None,
     assignments: Overrides = None,
     workers: Workers = 1,
     force: Force = False,

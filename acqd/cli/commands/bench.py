@@ -1,4 +1,4 @@
-"""Commands for the person at the bench."""
+"""`acqd devices` and `acqd check`."""
 
 from dataclasses import asdict
 from typing import Annotated
@@ -18,12 +18,12 @@ def devices(
     timeout_s: Annotated[
         float,
         typer.Option(
-            "--timeout", metavar="SECONDS", min=0.001, max=3600, help="For each driver's search."
+            "--timeout", metavar="SECONDS", min=0.001, max=3600, help="Time limit per driver."
         ),
     ] = 10,
     as_json: AsJson = False,
 ) -> None:
-    """List the hardware that is attached, and the drivers that cannot look for theirs."""
+    """List the attached hardware, and any driver that could not search for it."""
     from acqd.acquisition.checks import discover_devices
     from acqd.cli.console import print_json, print_table, terminal
 
@@ -83,6 +83,6 @@ def check(
     if as_json:
         print_json([asdict(finding) for finding in findings])
     if problems := [finding for finding in findings if finding.verdict == "problem"]:
-        # The whole of the first, for whoever sees only standard error.
+        # Repeat the first problem in full, for someone who sees only standard error.
         more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
         raise AcqdError(f"{problems[0].subject}: {problems[0].detail}{more}")

@@ -32,7 +32,7 @@ def ccs(
         float | None, typer.Option(help="The ion's mass in Da, where the data do not give it.")
     ] = None,
     charge: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="Its charge, where isotopes do not give it.")
+        int | None, typer.Option(min=1, max=1000, help="The charge, if isotopes do not give it.")
     ] = None,
 ) -> None:
     """Fit arrival time against drift voltage, for cross sections that need no calibrant."""

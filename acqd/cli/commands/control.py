@@ -48,7 +48,7 @@ def status(
 def configure(
     config: Annotated[
         str | None,
-        typer.Argument(help="A TOML file or a bundled config. Left out, the config in force."),
+        typer.Argument(help="A TOML file or a bundled config. Default: the current one."),
     ] = None,
     assignments: Overrides = None,
     control: Control = DEFAULT_CONTROL,
@@ -67,7 +67,7 @@ def configure(
 
 @app.command()
 def start(
-    name: Annotated[str | None, typer.Option(help="Of the file. Default: the time.")] = None,
+    name: Annotated[str | None, typer.Option(help="The file's name. Default: the time.")] = None,
     frames: Annotated[int | None, typer.Option(min=1, help="Default: until stopped.")] = None,
     duration_s: Duration = None,
     external_start: ExternalStart = False,
@@ -148,7 +148,7 @@ def take_lease(
     lease: Lease = None,
     timeout_s: Timeout = DEFAULT_TIMEOUT_S,
 ) -> None:
-    """Take or renew the sole right to change the run, and print its token."""
+    """Take or renew exclusive control of the daemon, and print the lease's token."""
     with Client(control, timeout_s, key=key, daemon_key=daemon_key, lease=lease) as client:
         if release:
             client.release()

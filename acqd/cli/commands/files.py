@@ -47,13 +47,13 @@ Neighbours = Annotated[
         min=0,
         max=1000,
         metavar="N",
-        help="Frames on each side that inform a frame's decoding (default 8). With 0, demux "
+        help="Frames on each side that help to locate weak ions (default 8). With 0, demux "
         "decodes each frame alone, and export copies stored results as they are.",
     ),
 ]
 Polarity = Annotated[
     Sign | None,
-    typer.Option(help="Of the ions, for an input that does not record it. By default positive."),
+    typer.Option(help="The ions' polarity, if the input lacks it. By default positive."),
 ]
 
 
@@ -111,7 +111,7 @@ def demux(
         typer.Option(
             "--format",
             case_sensitive=False,
-            help="Of the files in an output folder. By default each input's own.",
+            help="The format of the files in an output folder. By default each input's own.",
         ),
     ] = None,
     cores: Annotated[

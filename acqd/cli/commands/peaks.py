@@ -50,12 +50,12 @@ def peaks(
     ] = None,
     direction: Annotated[
         str | None,
-        typer.Option(metavar="up|down", help="Which way a trace's peaks point. By default, found."),
+        typer.Option(metavar="up|down", help="Which way a trace's peaks point. Default: detect."),
     ] = None,
     column: Column = None,
     polarity: Annotated[
         str | None,
-        typer.Option(metavar="positive|negative", help="Of the ions, where the file does not say."),
+        typer.Option(metavar="positive|negative", help="The ions' polarity, if not recorded."),
     ] = None,
     noise_window: Annotated[
         str | None,
@@ -65,7 +65,7 @@ def peaks(
         float | None, typer.Option(help="The ion's mass in Da, where the data do not give it.")
     ] = None,
     charge: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="Its charge, where isotopes do not give it.")
+        int | None, typer.Option(min=1, max=1000, help="The charge, if isotopes do not give it.")
     ] = None,
     calibrate_mz: Annotated[
         list[str] | None,
@@ -205,7 +205,7 @@ def _residuals(fit: "LineFit") -> str:
         for ion in fit.calibrants
     ]
     if len(fit.calibrants) < 3:
-        lines.append("  a line always fits so few ions: it takes three to check them")
+        lines.append("  a line fits one or two ions exactly: use three or more to check them")
     return "\n".join(lines)
 
 

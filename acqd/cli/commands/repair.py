@@ -22,7 +22,7 @@ def repair(
     force: Force = False,
     as_json: AsJson = False,
 ) -> None:
-    """Save every frame of a damaged run file whose checksum holds, and say what is missing."""
+    """Recover the intact frames of a damaged run file, and say which are missing."""
     from acqd.cli.console import print_fields, print_json, warn
     from acqd.storage.acq import repair
     from acqd.storage.acq.reader import RunFile

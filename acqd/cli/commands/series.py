@@ -49,8 +49,8 @@ def series(
 
 @app.command()
 def queue(
-    pause: Annotated[bool, typer.Option("--pause", help="After the run in progress.")] = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Go on, setting controls.")] = False,
+    pause: Annotated[bool, typer.Option("--pause", help="Pause after the current run.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Resume. Controls will move.")] = False,
     clear: Annotated[bool, typer.Option("--clear", help="Drop the runs that wait.")] = False,
     control: Control = DEFAULT_CONTROL,
     key: Key = None,

@@ -1,4 +1,4 @@
-"""Commands that are the service, or set it up."""
+"""`acqd serve`, `worker`, `close-gate` and `keygen`."""
 
 import enum
 import os
@@ -27,7 +27,7 @@ class _Level(enum.StrEnum):
     ERROR = "error"
 
 
-LogLevel = Annotated[_Level, typer.Option(envvar="ACQD_LOG_LEVEL", help="The least to log.")]
+LogLevel = Annotated[_Level, typer.Option(envvar="ACQD_LOG_LEVEL", help="The lowest level logged.")]
 
 
 @app.command()
@@ -81,7 +81,7 @@ def worker(
     daemon_key: DaemonKey = None,
     log_level: LogLevel = _Level.INFO,
 ) -> None:
-    """Decode frames for a daemon, here or on another host. It waits for one that is away."""
+    """Decode frames for a daemon, here or on another host. Reconnects if the daemon restarts."""
     for variable in ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS"):  # as in the daemon's own workers
         os.environ.setdefault(variable, "1")
 
@@ -101,7 +101,7 @@ def worker(
 
 @app.command()
 def close_gate(config: ConfigName, assignments: Overrides = None) -> None:
-    """Close the gate and ramp controls to their shutdown values, as a killed daemon could not."""
+    """After a killed daemon: close the gate, and ramp controls to their shutdown values."""
     from acqd.acquisition.controls import ControlSet
     from acqd.acquisition.locks import claim_devices
     from acqd.config import load_config
