@@ -23,7 +23,7 @@ class StepSum:
 
 
 class PeriodAccumulator:
-    """Sums periods. In-step and out-of-step ones go into separate sums, to contain a slip."""
+    """Sums periods. Those that lost sync are summed separately, so they spoil no good ones."""
 
     def __init__(self, step: Step, stream: TickStream, on_event: OnEvent) -> None:
         self.step = step

@@ -167,7 +167,7 @@ class Instrument(Source):
                 block: Block = self.detector.read(_READ_TIMEOUT_S)
             with self.calling("polling the gate"):
                 self.gate.poll()
-            self.ticks_discarded += len(block)  # until they reach a frame
+            self.ticks_discarded += len(block)  # `_keep` subtracts those that reach a frame
             self.acquired_s += len(block) * self._spec.tick_us / 1e6
             if len(block) or block.flags:
                 return block

@@ -13,7 +13,7 @@ from acqd.hal import Block, DetectorSpec, DeviceError, NoClockError, TdcBlock
 
 _ARMING_ALLOWANCE_US = 3e6
 PERIOD_TOLERANCE = 1e-3
-"""An error in the extraction period is the same error in every drift time."""
+"""The allowed relative error of the extraction period, which scales every drift time."""
 _PULSES_TO_TIME = 64
 _STEADY_WITHIN = 0.05
 
@@ -114,7 +114,7 @@ class TickStream:
         return Period(block, slip)
 
     def _uneven_pulses(self, block: TdcBlock) -> str | None:
-        # A pulse that neither gate nor TDC saw leaves the marker in place, but not the ions.
+        # If both gate and TDC miss a pulse, the marker stays in step but drift times shift.
         before = [] if self._last_pulse_ns is None else [self._last_pulse_ns]
         self._last_pulse_ns = int(block.times_ns[-1])
         gaps_us = np.diff(np.concatenate([np.array(before, np.int64), block.times_ns])) / 1e3

@@ -99,7 +99,7 @@ class Replay(Source):
             )
 
     def _frame(self, number: int, on_event: OnEvent) -> Frame:
-        """Cut to one period of the sequence, as the workers need it."""
+        """A raw frame, cut to one period of the sequence as the workers require."""
         frame, scans = self._run.raw(number), self._header.axes.scans
         if frame.intensities.shape[0] == scans:
             return frame

@@ -39,13 +39,13 @@ class Source(ABC):
         self.programs: list[Program] = []
         self.warnings: tuple[str, ...] = ()
         self.controls: Mapping[str, ControlSettings] = {}
-        """The controls that go with it. They outlive a source, so it does not open them."""
+        """The settings of its controls. The daemon opens those, since they outlive a source."""
         self.external_start = False
         """Set it to have `frames` wait for the gate's start input."""
         self.acquired_s = 0.0
         """The detector's time read in this run. It shows progress within a long frame."""
         self.ticks_discarded = 0
-        """In this run: for priming, settling, finding the marker, or in an unfinished period."""
+        """Ticks of this run spent priming, settling, finding the marker or in a partial period."""
 
     @abstractmethod
     def open(self) -> None: ...

@@ -1,4 +1,4 @@
-"""What detectors deliver: unbroken stretches of whole ticks, each following the last."""
+"""Blocks of detector data. Each holds whole ticks, and follows the last without a gap."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

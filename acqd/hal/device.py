@@ -1,4 +1,4 @@
-"""What gates, detectors and controls have in common."""
+"""The base class of gates, detectors and controls."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, Self, TypeVar

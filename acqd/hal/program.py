@@ -1,4 +1,4 @@
-"""What a gate plays."""
+"""A gate's output lines, and the periodic program that drives them."""
 
 import enum
 from dataclasses import dataclass

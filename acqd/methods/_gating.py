@@ -1,4 +1,4 @@
-"""What the methods that pulse a gate on the detector's clock have in common."""
+"""Helpers for the methods that pulse a gate on the detector's clock."""
 
 from typing import Annotated, TypeAlias
 

@@ -50,7 +50,7 @@ class Method(Settings):
     """A config's `[method]` table. A subclass gives `name` a default, by which it is found."""
 
     chosen_by: ClassVar[str | None] = None
-    """A key that implies this method, when it is given for a recording that names none."""
+    """The option, such as `sequence`, that selects this method for a file that names none."""
 
     name: str
 
@@ -69,13 +69,13 @@ class Method(Settings):
     def decode_among(
         self, raw: Intensities, axes: Axes, neighbours: "Intensities | None"
     ) -> Result:
-        """`decode`, helped by the raw sum of nearby frames. A linear method has no use for it."""
+        """Like `decode`, with the raw sum of nearby frames as a prior. By default it is ignored."""
         return self.decode(raw, axes)
 
     def decode_frame(
         self, raw: Intensities, axes: Axes, neighbours: "Intensities | None" = None
     ) -> Result:
-        """`decode_among` of the counts as they are, with a mark on what dead time has spoiled."""
+        """Decode one frame without dead-time correction, and mark the saturated bins."""
         return self._marked(self.decode_among(raw, axes, neighbours), raw, axes, is_corrected=False)
 
     def decode_sum(self, raw: Intensities, axes: Axes) -> Result:
@@ -107,10 +107,10 @@ class Method(Settings):
 
     @classmethod
     def revised(cls, table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-        """A recording's table, with the keys that its reader wants to replace."""
+        """A recording's `[method]` table with the user's overrides. Refuses unsupported ones."""
         has_choices = table.get(cls.chosen_by or "") is not None
         allowed = {k: v for k, v in changes.items() if has_choices and k in cls.model_fields}
-        # A method with no choice of decoder is linear, if it encodes anything.
+        # Methods with no choice of decoder are all linear, so asking for `inverse` is harmless.
         refused = [k for k, v in changes.items() if k not in allowed and v != "inverse"]
         if refused:
             raise InputError(
@@ -119,7 +119,7 @@ class Method(Settings):
         return {**table, **allowed}
 
     def recording_axes(self, axes: Axes) -> Axes:
-        """The axes of a recording that named no method, now that it is known to be this one."""
+        """Adjust the axes of a file that named no method, once the user has chosen this one."""
         return axes
 
     def decoded_scans(self, axes: Axes) -> int | None:
@@ -133,7 +133,7 @@ class Method(Settings):
 
 
 def whole_ticks(key: str, value: float, tick: float) -> int:
-    """`value` in ticks, both in the unit that ends `key`. It must be whole to within 1 % of one."""
+    """`value` / `tick`, which must be within 0.01 of a whole number. `key` names the setting."""
     ticks = max(1, round(min(value / tick, 2.0**62)))
     if abs(value / tick - ticks) > 0.01:
         raise InputError(

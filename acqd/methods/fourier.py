@@ -27,12 +27,12 @@ Frequency: TypeAlias = Annotated[float, Field(ge=0, le=1e9)]
 _FEWEST_TICKS_A_CYCLE = 4
 _FEWEST_FREQUENCIES = 64
 _TREND_ORDER = 6
-"""Of the polynomial that follows the mean transmission, which falls as the gates get faster."""
+"""The order of the polynomial fitted to the mean transmission, which falls with frequency."""
 _BLANK_ROWS = 16
 """What is left of that trend lies in the first rows of the spectrum, which are set to zero."""
 _HARMONICS = (3, 5, 7, 9, 11, 13)
 _SIGMAS = 5.0
-"""Anything that is warned of must stand this far out of the noise."""
+"""A warning needs a signal this many standard deviations above the noise."""
 _CUT_OFF = 0.02
 """A sweep ends too soon if the oscillation is still this share of what it was at the start."""
 _MAX_PHASE_RAD = np.pi / 6
@@ -181,7 +181,7 @@ def _decode_two_gates(trace: Floats, first_hz: float, last_hz: float) -> Result:
         return np.asarray(np.where(rows < _BLANK_ROWS, 0, spectrum))
 
     def flattened(spectrum: Floats) -> Floats:
-        """Each frequency missing below the first bends the baseline by one more half wave."""
+        """Subtract the baseline. Each missing low frequency adds half a wave of curvature."""
         order, kept = min(2 + round(2 * first_hz * rows[-1] / span_hz), 10), spectrum[_BLANK_ROWS:]
         return np.pad(kept - polynomial_baseline(kept, order), (_BLANK_ROWS, 0))
 

@@ -29,7 +29,7 @@ from acqd.methods._gating import (
 from acqd.methods.base import Method, Plan, whole_ticks
 
 _NOTABLE_GHOST = 0.01
-"""Of the tallest depletion ghost. A smaller one within the spectrum is not warned of."""
+"""A depletion ghost in the kept rows gives a warning above this fraction of the tallest one."""
 
 
 class Hadamard(Method):

@@ -87,7 +87,7 @@ class Overtone(Method):
         return self
 
     def frequencies(self) -> list[float]:
-        """What is asked of the gate, row by row. `Axes.frequency_hz` has what it made."""
+        """The requested frequency of each row. `Axes.frequency_hz` has the real ones."""
         return sorted(set(self.frequencies_hz).union(*(span.frequencies() for span in self.ranges)))
 
     def plan(self, detector: DetectorSpec, tube: DriftTube | None) -> Plan:
@@ -99,7 +99,7 @@ class Overtone(Method):
         tick_ms = detector.tick_us / 1e3
         dwell_ticks = whole_ticks("dwell_ms", self.dwell_ms, tick_ms)
         settling_ticks = whole_ticks("settling_ms", self.settling_ms, tick_ms)
-        # No period marker: nothing is folded on the drive, and a four-channel card has no fifth.
+        # No marker: scans are not summed by period, and the phases use all four NI outputs.
         levels = np.array(PHASES[: self.phases], np.uint8)
         steps = tuple(
             Step(Program(levels, frequency_hz, "internal"), 1, dwell_ticks, settling_ticks)

@@ -1,4 +1,4 @@
-"""Sylvester multiplexing (Chen, Li and Li, Sensors 2023): each pattern meets an empty tube."""
+"""Sylvester multiplexing (Chen, Li and Li, Sensors 2023). The tube empties between patterns."""
 
 from typing import Literal
 

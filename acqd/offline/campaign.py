@@ -1,4 +1,4 @@
-"""Decodes many files. Outputs appear whole, so the output folder is the record of what is done."""
+"""Decodes many files. Outputs are written atomically, so one that exists is complete."""
 
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor, as_completed
@@ -12,12 +12,12 @@ from acqd.offline.pools import dask_pool, local_pool
 from acqd.offline.resume import require_done
 from acqd.storage.formats import READABLE, WRITABLE
 
-_IN_FOLDERS = [suffix for suffix in READABLE if suffix != ".txt"]  # which is mostly notes
+_IN_FOLDERS = [suffix for suffix in READABLE if suffix != ".txt"]  # .txt is mostly notes
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """With neither a report nor an error, the output was there already."""
+    """The result of one job. If it has neither report nor error, its output already existed."""
 
     job: Conversion
     report: ConversionReport | None = None
@@ -50,7 +50,7 @@ def plan(inputs: Sequence[Path], template: Conversion, suffix: str | None) -> li
 def run_campaign(
     jobs: Sequence[Conversion], cores: int, scheduler: str | None
 ) -> Generator[Outcome, None, None]:
-    """Outcomes as they come. A bad file stops no other."""
+    """Yield each job's outcome as it finishes. A failed job does not stop the others."""
     if scheduler is not None:
         anywhere = [
             replace(j, source=j.source.absolute(), output=j.output.absolute()) for j in jobs

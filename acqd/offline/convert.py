@@ -104,7 +104,7 @@ def export(job: Conversion, raw: bool = False, track: Track = iter) -> Conversio
 
 
 def fit_to_run(job: Conversion, run: Run) -> Conversion:
-    """A CSV file holds one trace, so that it can be read as one again."""
+    """Turn on summing for traces that go to CSV, so that the file reads back as one trace."""
     if job.sums and not job.to_csv:
         raise InputError(f"--sum writes a .csv file, which {job.output} is not")
     return replace(job, sums=True) if job.to_csv and run.axes.bins is None else job
@@ -188,7 +188,7 @@ def _metadata(
 def _decode_each(
     run: Run, numbers: list[int], job: Conversion
 ) -> Generator[OutputFrame, None, None]:
-    """In order, with no more frames in memory than keep the threads busy."""
+    """Decode frames in parallel and yield them in order, holding one frame for each thread."""
     entries = run.entries
     waiting: deque[tuple[Frame, Future[Result]]] = deque()
 

@@ -37,7 +37,7 @@ def exit_on_sigterm() -> None:
 
 @contextmanager
 def local_pool(processes: int, threads: int) -> Iterator[Executor]:
-    """Processes with so many `threads` each. They end when this one leaves the block or dies."""
+    """A process pool with `threads` each. It ends when the block exits or this process dies."""
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
     pool = _Pool(processes, context, _start_process, (lifeline, threads))

@@ -131,5 +131,5 @@ def _method(method: dict[str, Any]) -> str:
 
 
 def _printable(value: object) -> str:
-    """A note from a file must not steer the terminal."""
+    """Replace control characters, so that text from a file cannot send terminal escapes."""
     return "".join(char if char.isprintable() else " " for char in str(value))

@@ -12,7 +12,7 @@ from acqd.storage.formats import output_format
 
 
 def require_done(job: Conversion) -> None:
-    """Raises `FileError` unless the output that is there could be this job's."""
+    """Raise `FileError` unless the existing output matches this job's input and settings."""
     with Run(job.source, job.decoding, job.column) as run:
         job = fit_to_run(job, run)
         numbers = choose_frames(run, job)[0]

@@ -1,4 +1,4 @@
-"""Which CURVE keys may use the daemon. Keys can be added and revoked while it runs."""
+"""The CURVE keys that may use the daemon. Keys can be added and revoked while it runs."""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -27,7 +27,7 @@ from acqd.service.workers.dispatcher import Dispatcher
 from acqd.service.workers.supervisor import Supervisor
 from acqd.threads import in_thread
 
-_SHUTDOWN_S = 3.8  # a service manager is promised 5 s, and the interpreter needs some to exit
+_SHUTDOWN_S = 3.8  # of the promised 5 s; the interpreter needs the rest to exit
 _DISK_STALL_S = 20.0
 
 log = structlog.get_logger()
@@ -39,9 +39,9 @@ class Daemon:
         self.options, self.sockets = options, sockets
         self.endpoints = dict(sockets.endpoints)
         self.warnings: list[str] = []
-        """About how the daemon is set up."""
+        """Warnings about how the daemon is set up."""
         self.queue: SeriesQueue | None = None
-        """A private daemon has none."""
+        """None in the private daemon of `acqd run`."""
         self.exiting = asyncio.Event()
         self.metrics = Metrics()
         self.machine = StateMachine(self._announce_state)
@@ -98,7 +98,7 @@ class Daemon:
         return WorkerState.STARTING if self.supervisor.expects_workers else WorkerState.NONE
 
     def is_healthy(self) -> bool:
-        """False while a driver call or the disk hangs, which is all that a restart can fix."""
+        """False while a driver call or the disk hangs: the only faults that a restart can fix."""
         devices = self.controller.devices
         return self._files.stalled_s < _DISK_STALL_S and not (devices and devices.hung)
 

@@ -1,4 +1,4 @@
-"""Tells a clock that has stopped from one that is merely slow."""
+"""Detects that a device's clock has stopped, allowing for slow tick rates."""
 
 import time
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 _CLOSE_PS = 100_000
 _GAPS_WANTED = 2000
-"""Of so many gaps under 100 ns, the shortest lies within about 0.1 ns of the dead time."""
+"""Among this many gaps under 100 ns, the shortest is within about 0.1 ns of the dead time."""
 _ALLOWANCE = 1.25
 
 
@@ -21,7 +21,7 @@ class CloseGaps:
         return self._count < _GAPS_WANTED
 
     def longer_dead_time_ps(self, times_ps: NDArray[np.int64]) -> int | None:
-        """The shortest gap, once the measurement ends and if it is well above the dead time."""
+        """Add pulse times. With enough gaps, returns the shortest if it exceeds the dead time."""
         gaps_ps = np.diff(times_ps)
         self._count += int(np.count_nonzero(gaps_ps < self._dead_time_ps + _CLOSE_PS))
         self._shortest_ps = int(gaps_ps.min(initial=self._shortest_ps))

@@ -101,7 +101,7 @@ class _Controller:
     def _send(self, text: str) -> float:
         """Returns the time by which the reply is due."""
         with self._unplugging():
-            self._port.read(self._port.in_waiting)  # whatever it has said unasked
+            self._port.read(self._port.in_waiting)  # discard unsolicited output
             self._received = b""
             self._port.write(f"{text}\n".encode("ascii"))
         return time.monotonic() + self._timeout_s

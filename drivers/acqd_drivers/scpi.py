@@ -24,7 +24,7 @@ Command = Annotated[str, Field(pattern=r"^[ -~]{1,500}$")]
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _NOT_A_VALUE = 9.9e37
-"""SCPI says this for infinity, and a little more for "not a number"."""
+"""SCPI's code for infinity. Its code for "not a number" is slightly larger."""
 _MAX_OLD_ERRORS = 100
 
 
@@ -137,7 +137,7 @@ class ScpiControl(Control[ScpiSettings]):
 
     def __init__(self, settings: ScpiSettings) -> None:
         super().__init__(settings)
-        _import_pyvisa()  # now, or a missing extra would look like a silent gauge
+        _import_pyvisa()  # fail now: later, a missing extra would look like a dead gauge
         self._link = _links[settings.visa_library, self.resource]
 
     @property
@@ -146,7 +146,7 @@ class ScpiControl(Control[ScpiSettings]):
 
     def _open(self) -> DeviceIdentity:
         with self._link.use(self, self._connect) as instrument:
-            for _ in range(_MAX_OLD_ERRORS):  # or one of them would be blamed on the first write
+            for _ in range(_MAX_OLD_ERRORS):  # clear old errors, or the first write would fail
                 if not self._next_error(instrument):
                     break
             fields = [field.strip() for field in instrument.name.split(",")]

@@ -16,7 +16,7 @@ C = TypeVar("C", bound=Connection)
 
 
 class CommandRefusedError(DeviceError):
-    """The instrument answered, and said no. The connection is still good."""
+    """The instrument rejected a command. The connection is still usable."""
 
 
 class SharedLink(Generic[C]):

@@ -1,4 +1,4 @@
-"""What is attached, and whether an instrument is wired as its config says."""
+"""Device discovery, and the wiring checks of `acqd check`."""
 
 from acqd.acquisition.checks.discovery import DriverDevices, discover_devices
 from acqd.acquisition.checks.findings import Finding

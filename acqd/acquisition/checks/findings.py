@@ -33,7 +33,7 @@ class Observation:
     progress: list[tuple[float, int]] = field(default_factory=list)
     """The PC's time at each read that brought ticks, and the ticks delivered by then."""
     silent_s: float = 0.0
-    """From the last of those reads to the last read of all."""
+    """How long no ticks had arrived when listening ended."""
 
     def add(self, block: Block) -> None:
         now_s = time.monotonic()
@@ -67,7 +67,7 @@ def judge_clock(observed: Observation, spec: DetectorSpec) -> Finding:
 
 
 def _judge_pulses(gaps_us: NDArray[np.float64], expected_us: float) -> Finding:
-    # The configured period if it occurs at all, since ringing can make most of the gaps wrong.
+    # Prefer the configured period to the typical gap: ringing can make most gaps wrong.
     is_expected = np.abs(gaps_us / expected_us - 1) < 0.2
     usual_us = expected_us if is_expected.any() else np.quantile(gaps_us, 0.9, method="lower")
     early, late = gaps_us < 0.75 * usual_us, gaps_us > 1.25 * usual_us

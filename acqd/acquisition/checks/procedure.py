@@ -119,7 +119,7 @@ def _listen(instrument: Instrument, probe: Program, listen_s: float) -> Observat
     gate, detector, observed = instrument.gate, instrument.detector, Observation()
     spec = detector.spec
     ticks_wanted = max(3, listen_s * 1e6 / spec.tick_us)
-    # If no marker comes, the whole wait is used: the gate may yet say that it has no clock.
+    # Without markers, wait the full time, so that the gate can report a missing clock.
     markers_wanted = _MARKERS_WANTED if Line.MARKER in probe.lines else 0
     longest_s = max(listen_s, markers_wanted * probe.ticks / probe.tick_hz) + PATIENCE_S
 

@@ -54,7 +54,7 @@ class ControlSet:
             raise InputError(f"{name}: {error}") from None
 
     def set(self, values: Mapping[str, float]) -> None:
-        """Start towards all of these values, or refuse them all."""
+        """Start ramping to all of these values. If one is refused, none moves."""
         for name, value in values.items():
             self.check(name, value)
         if self._shutting_down.locked():
@@ -91,7 +91,7 @@ class ControlSet:
                 thread.go_to(thread.settings.shutdown)
 
     def frame_facts(self, since: float) -> dict[str, Any]:
-        """What to store with a frame that began at this `awake_s` and has just ended."""
+        """The readings for a frame that has just ended. `since` is its start, on `awake_s`."""
         threads = self.threads.items()
         means = {name: thread.mean_since(since) for name, thread in threads}
         facts = {
@@ -125,7 +125,7 @@ class ControlSet:
             raise DeviceError(f"not at its shutdown value, so CHECK THE SUPPLY: {causes}")
 
     def close(self) -> None:
-        """Let the devices go, leaving each as it is."""
+        """Close the devices without changing their outputs."""
         threads, self.threads = self.threads.values(), {}
         for thread in threads:
             thread.close()

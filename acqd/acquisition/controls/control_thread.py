@@ -18,13 +18,13 @@ from acqd.header import DeviceIdentity
 ControlState: TypeAlias = Literal["steady", "ramping", "settling", "failed"]
 
 _STEP_S = 0.05
-"""Between the steps of a ramp, and between readings while a control settles."""
+"""The time between the steps of a ramp, and between readings while a control settles."""
 _LONGEST_STEP_S = 0.25
-"""A slow device makes the ramp slower. No step is larger than this much of the ramp."""
+"""No step exceeds `ramp_per_s` times this, so a slow device slows the ramp instead of jumping."""
 _SILENCE_S = 2.0
 """A reading is stale once the next is overdue by this much."""
 _MISSES = 2
-"""So many readings in a row away from its setpoint are a failure. One may be noise."""
+"""This many consecutive readings off the setpoint are a failure. One may be noise."""
 _KEPT_READINGS = 4096
 
 log = structlog.get_logger()
@@ -123,7 +123,7 @@ class ControlThread:
         return move is not None and move.target == target and move.arrived_at is not None
 
     def mean_since(self, since: float) -> float | None:
-        """Of the readings after this `awake_s`, or else the last one."""
+        """The mean of the readings since this `awake_s` time, or else the last reading."""
         recent = [value for at, value in self._readings.copy() if at >= since]
         return fmean(recent) if recent else self.value
 
@@ -172,7 +172,7 @@ class ControlThread:
             self._step(move)
         value = self._control.read()
         if move is not None:
-            self._failure(move)  # notices a call that hung, before the silence is forgotten
+            self._failure(move)  # record a call that hung, before `_answered_at` is reset
         now = awake_s()
         if value is not None:
             self._readings.append((now, value))

@@ -16,7 +16,7 @@ from acqd.storage.text import read_toml
 
 
 class OpenDevices(NamedTuple):
-    """What the devices said of themselves when they were opened with this config."""
+    """The open devices' capabilities, and the config that they were opened with."""
 
     config: Config
     spec: DetectorSpec
@@ -26,9 +26,9 @@ class OpenDevices(NamedTuple):
 class Configuration:
     def __init__(self, controller: Controller, config: Config, limits: Limits) -> None:
         self.current = self._first = config
-        """As a client last gave it."""
+        """The config that the daemon started with, or that a client last set."""
         self.in_force = config
-        """The same, unless a series is varying some of its keys."""
+        """`current`, with any overrides from a series in progress."""
         self._controller, self._limits = controller, limits
         self.devices = self._describe_devices()
 
@@ -67,7 +67,7 @@ class Configuration:
         for role in ("gate", "detector"):
             _check_local_only(role, getattr(config, role), [getattr(c, role) for c in trusted])
         if not config.controls and not all(c.is_simulated for c in self._first.controls.values()):
-            # Or a supply would stay on unwatched, and its voltage would go unrecorded.
+            # Keep real controls, or a supply would stay on with its voltage unrecorded.
             config = replace(config, controls=self._first.controls)
         if config.controls:
             # Not even a bundled config may replace the limits that the daemon was started with.

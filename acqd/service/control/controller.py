@@ -71,10 +71,10 @@ class Controller:
     ) -> None:
         self.devices: DeviceThread | None = None
         self.progress: RunProgress | None = None
-        """Of the current or last run."""
+        """The progress of the current or last run."""
         self.earlier_runs: deque[RunStatus] = deque(maxlen=_REMEMBERED_RUNS)
         self.previewer: Previewer | None = None
-        """While it is tuning."""
+        """The store of the tune's frames. None unless tuning."""
         self.controls = ControlSet()
         self.method = ""
         """The name of the method with which the devices last opened."""
@@ -122,7 +122,7 @@ class Controller:
             self._run.store.add_event("set", changes)
 
     def tune(self) -> None:
-        """Harmless while it is tuning already."""
+        """Start tuning. Does nothing if a tune is already running."""
         self.machine.require("tune", State.IDLE, State.TUNING)
         if self.machine.state is State.IDLE:
             self.machine.move(State.ARMING, "arming the devices")
@@ -209,7 +209,7 @@ class Controller:
                 raise DeviceError(fault)
 
     async def _settle_at(self, values: Mapping[str, float]) -> None:
-        """A control that fails is a fault. `stop` and `abort` cancel the run, and halt a rise."""
+        """Set controls and wait. A failed one is a fault. `stop` or `abort` cancels the run."""
         try:
             if not self._early_endings:
                 self.set_controls(values)
@@ -247,14 +247,14 @@ class Controller:
         self.machine.move(State.TUNING)
 
     async def _see_through(self, run: ActiveRun, work: Awaitable[str | None]) -> str | None:
-        """`work` and this both return the fault, if there was one."""
+        """Await a run or tune, then go to `idle` or `fault`. Returns the fault's reason, if any."""
         try:
             fault = await work
-        except Exception as error:  # or the state would be `stopping` for ever
+        except Exception as error:  # catch all, or the state would stay `stopping`
             log.exception("unexpected error in a run")
             fault = f"unexpected error: {error!r}"
         run.progress.fault = fault
-        if self._run is run:  # or a command has taken over from this tune
+        if self._run is run:  # otherwise a command has replaced this tune
             self._run = None
             if self.machine.state is not State.STOPPING:
                 self.machine.move(State.STOPPING, fault or "")

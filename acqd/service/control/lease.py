@@ -1,4 +1,4 @@
-"""An optional, expiring right to change the run. It guards against mistakes, not attackers."""
+"""Optional exclusive control, which expires. It guards against mistakes, not attackers."""
 
 import secrets
 import time

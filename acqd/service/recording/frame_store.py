@@ -11,7 +11,7 @@ from acqd.storage.acq.records import FrameRecord, ResultRecord
 
 
 class FrameStore(Protocol):
-    """`Recorder` describes each member."""
+    """The interface of `Recorder` and `Previewer`. See `Recorder` for each member."""
 
     progress: RunProgress
     pending: deque[PendingFrame]

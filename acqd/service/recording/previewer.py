@@ -15,7 +15,7 @@ from acqd.service.recording.recorder import PendingFrame
 from acqd.storage.acq.records import FrameRecord, ResultRecord
 
 _KEPT_FRAMES = 4
-"""So that a frame whose worker fails can go to another."""
+"""Recent frames are kept, so that one whose worker fails can be sent again."""
 
 log = structlog.get_logger()
 

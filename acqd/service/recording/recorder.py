@@ -187,7 +187,7 @@ class Recorder:
         return self.writer
 
     def _finish(self, rescue_folder: Path) -> bool:
-        if not self.writer.is_open:  # by a call whose caller was cancelled
+        if not self.writer.is_open:  # already closed, by a call whose caller was cancelled
             return True
         path, advice = self.progress.path, "keep its -wal file with it"
         try:

@@ -21,7 +21,7 @@ class UndecodedRun(NamedTuple):
     run_id: str
     frames: int
     progress: Callable[[], RunProgress | None] = lambda: None
-    """A weak reference, which lives for as long as the daemon's status shows this run."""
+    """A weak reference to the run's progress, alive while the daemon's status shows that run."""
 
     def reopen(self) -> RunWriter:
         writer = RunWriter(self.path)
@@ -42,7 +42,7 @@ def newest_first(data_dir: Path) -> list[Path]:
 
 
 def recover(path: Path) -> UndecodedRun | None:
-    """Mark a run that lost its writer as interrupted. Returns it if it has frames to decode."""
+    """Mark a crashed run as interrupted. Returns it if it has frames to decode."""
     with RunFile(path) as file:
         (verdict, _), header = file.verdict(), file.header
         if verdict is None or header.source is not None:  # another daemon's, or not acquired

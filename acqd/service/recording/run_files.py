@@ -49,9 +49,9 @@ class RunFiles:
         self._make_recorder = partial(Recorder, limits=limits, metrics=metrics, publisher=publisher)
         self._undecoded: deque[UndecodedRun] = deque()
         self._awaiting_reset: list[UndecodedRun] = []
-        """After a disk fault, results could use up the room that is left."""
+        """Not decoded until `reset`: after a disk fault, results could fill the disk."""
         self._unfinished: list[Recorder] = []
-        """Ended, but kept open because of a reader or the disk."""
+        """Ended runs whose files cannot be finished yet, because of a reader or a disk fault."""
         self._retrying = asyncio.Lock()
         self._creating = CallThread("new files")
 
@@ -157,7 +157,7 @@ class RunFiles:
         """Decode the backlog of one ended run. False if there is none."""
         async with self._retrying:
             held = next((r for r in self._unfinished if r.progress.backlog and not r.error), None)
-            if held is not None:  # a reader that stays must not keep its frames from being decoded
+            if held is not None:  # decode it now, although a reader keeps its file open
                 self._unfinished.remove(held)
         if held is not None:
             await self._decode(held.release_writer(), held.progress)

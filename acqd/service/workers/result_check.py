@@ -8,7 +8,7 @@ from acqd.methods import Method
 from acqd.storage.acq.records import ResultRecord
 
 _TOLERANCE = 1e-4
-"""As a share of the summed magnitudes. Decoders work in float32, which rounds at 6e-8."""
+"""Relative to the sum of absolute values. Decoders work in float32, which rounds at 6e-8."""
 
 
 def check_result(record: ResultRecord, raw_total: float, method: Method, axes: Axes) -> None:

@@ -65,7 +65,7 @@ class Supervisor:
             name = f"local-{os.getpid()}-{next(self._serials)}"
             try:
                 await self._run_one(name)
-            except OSError as error:  # which includes the two that it raises itself
+            except OSError as error:  # includes `_run_one`'s TimeoutError and ChildProcessError
                 self._failed_starts += 1
                 log.error("a worker did not start", cause=str(error))
                 if isinstance(error, TimeoutError) or self._failed_starts >= _MAX_FAILED_STARTS:

@@ -30,7 +30,7 @@ class NiSettings(DeviceSettings):
     """HOST:PORT of an NI gRPC Device Server. Not encrypted."""
 
     def resource(self, subsystem: Subsystem) -> str:
-        """Inputs and outputs are reserved apart, so one board can be both gate and detector."""
+        """The lock's name. Inputs and outputs lock separately, so one board can do both."""
         return f"ni:{self.server or 'local'}/{self.device}/{subsystem}".lower()
 
 

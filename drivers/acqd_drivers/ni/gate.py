@@ -212,7 +212,7 @@ class NiGate(Gate[NiGateSettings]):
             raise
 
     def _write_closed_levels(self) -> None:
-        """An output keeps its last voltage when its task ends, and even through a reset."""
+        """Write `closed_v`. An output keeps its voltage when its task ends, and through a reset."""
         closed_v = np.array([output.closed_v for output in self._outputs.values()])
         with self._board.new_task() as task:
             self._add_channels(task)
@@ -227,7 +227,7 @@ class NiGate(Gate[NiGateSettings]):
             )
 
     def _buffer(self, program: Program) -> NDArray[np.float64]:
-        """Channels × samples. Whole periods, since padding to an even size would lengthen one."""
+        """Channels × samples. Repeats whole periods to reach the even size that the card needs."""
         periods = math.ceil(MIN_BUFFER_TICKS / program.ticks)
         periods += periods * program.ticks * len(self._outputs) % 2
         levels = np.tile(program.levels, periods)

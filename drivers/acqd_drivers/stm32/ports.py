@@ -57,7 +57,7 @@ def usb_serial_number(name: str) -> str:
 
 
 def canonical_name(name: str) -> str:
-    """The same for every name of a port: its links under /dev/serial, or COM10's long name."""
+    """One name for a port, whether given as a /dev/serial link or in Windows's long form."""
     return name.upper().removeprefix("\\\\.\\") if os.name == "nt" else os.path.realpath(name)
 
 

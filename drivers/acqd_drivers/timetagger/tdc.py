@@ -95,7 +95,7 @@ def _library() -> Any:
 
 @contextmanager
 def _errors(kind: type[DeviceError], advice: str) -> Iterator[None]:
-    """The library reports everything as one of Python's own exceptions."""
+    """Translate the library's errors, which are all built-in exceptions, into `kind`."""
     try:
         yield
     except (RuntimeError, ValueError) as error:
@@ -261,7 +261,7 @@ class TimeTaggerTdc(Tdc[TimeTaggerSettings]):
         return self._cutter.cut(times_ps[is_pulse], times_ps[~(is_pulse | is_marker)], markers_ps)
 
     def _without_ringing(self, markers_ps: NDArray[np.int64]) -> NDArray[np.int64]:
-        """A marker may ring as it falls, one tick later. A true one takes at least two ticks."""
+        """Drop markers within 1.5 ticks of the last one: they are ringing on its falling edge."""
         kept, blind_ps = [], 1.5e6 * self.settings.period_us
         for time_ps in markers_ps.tolist():
             if self._last_marker_ps is None or time_ps - self._last_marker_ps > blind_ps:

@@ -1,1 +1,1 @@
-"""Series of runs: the checks of a plan, the queue, and the file that outlives the daemon."""
+"""Series of runs: plan validation, the queue, and its saved file."""

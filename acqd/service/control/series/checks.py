@@ -18,7 +18,7 @@ _FITTED_TABLES = ("method", "gate", "detector", "drift_tube")
 
 
 def split_values(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those for controls, and those for config keys, which all have a dot."""
+    """Split a run's values into those for controls and those for dotted config keys."""
     for_config = {key: value for key, value in values.items() if "." in key}
     return {key: value for key, value in values.items() if key not in for_config}, for_config
 
@@ -87,7 +87,7 @@ def _check_fit(config: Config, devices: OpenDevices) -> None:
         spec = devices.spec
     else:
         detector = config.make_detector()
-        # A driver's own `spec` may need the device. That of its kind follows from the settings.
+        # A driver's `spec` may need an open device. Its base class's needs only the settings.
         kind: Any = next(kind for kind in (Tdc, Digitizer, Adc) if isinstance(detector, kind))
         spec = kind.spec.fget(detector)
     steps = config.method.plan(spec, config.drift_tube).steps

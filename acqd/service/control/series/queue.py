@@ -54,7 +54,7 @@ class SeriesQueue:
 
     @property
     def is_active(self) -> bool:
-        """Whether it has the instrument, or will take it as soon as it is free."""
+        """Whether the queue is using the instrument, or will as soon as it is free."""
         return self._is_busy or self._wants_to_run
 
     @property
@@ -88,7 +88,7 @@ class SeriesQueue:
                 raise WrongStateError(f"the series sets {name}; pause it and let its run end first")
 
     async def load(self) -> None:
-        """Take up the queue of an earlier daemon, paused."""
+        """Load the queue that an earlier daemon saved, and pause it."""
         try:
             self._series = await in_thread(partial(load_queue, self._file))
         except FileError as error:
@@ -160,7 +160,7 @@ class SeriesQueue:
             self._has_work.clear()
 
     def _moved_controls(self) -> list[str]:
-        """What the operator may want to set again before resuming. The queue never does."""
+        """Notes on controls that changed since the series was queued. None is set back."""
         setpoints = self._series[0].setpoints if self._is_paused and self._series else {}
         return [
             f"{name} was set to {setpoints[name]:g} {control.settings.unit} when it was queued"

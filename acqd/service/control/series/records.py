@@ -25,9 +25,9 @@ class Series(BaseModel):
     order: list[int]
     """Indices of the plan's runs."""
     config: dict[str, Any]
-    """The one in force when it was queued."""
+    """The daemon's config when the series was queued."""
     setpoints: dict[str, float]
-    """At that time, of the controls that it does not vary."""
+    """The setpoints at that time, for the controls that the series does not vary."""
     done: int = Field(0, ge=0)
     frames_lost: int = 0
 
@@ -71,7 +71,7 @@ class Series(BaseModel):
 
 
 def serialize(queue: list[Series]) -> str | None:
-    """None for an empty queue. Only what a plan gave is kept: a default replaces no sample."""
+    """JSON, or None if empty. Unset plan keys are omitted, so defaults override no sample."""
     plans = [series.plan.model_dump(mode="json", exclude_unset=True) for series in queue]
     entries = [s.model_dump(mode="json") | {"plan": p} for s, p in zip(queue, plans, strict=True)]
     return json.dumps(entries) if entries else None
