@@ -15,7 +15,7 @@ _SHORTEST_PIECE_ROWS = 50
 _SHORTEST_PIECE_SIGMAS = 14.0
 """Six peak widths. A spline with shorter pieces would follow the peaks."""
 _LEAST_QUIET_SHARE = 0.75
-"""A stiff baseline will do if it runs through this share of the rows that a flexible one does."""
+"""A stiff baseline is accepted if it fits this fraction of the rows that the best one fits."""
 
 
 def robust_sigma(residuals: Trace) -> float:
@@ -69,7 +69,7 @@ def _dip_sigma(residuals: Trace) -> float:
 
 
 def _robust_spline(rows: Trace, values: Trace, degree: int, pieces: int) -> "BSpline[np.float64]":
-    """Refitted to the values within its noise, until they no longer change."""
+    """A spline, refitted to the points within its noise band until that set stops changing."""
     piece = (rows[-1] + rows[0] + 2) / pieces
     knots = np.arange(-degree, pieces + degree + 1) * piece - 1
     design = BSpline.design_matrix(rows, knots, degree).toarray()

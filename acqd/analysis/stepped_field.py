@@ -35,7 +35,7 @@ _NOTABLE_SCATTER = 1e-3
 _CHANCE = 1e-3
 """Scatter is real if the peaks' own errors would give it less often than this."""
 _NOTABLE_T0 = -0.02
-"""As a share of the shortest arrival time. A t0 below this is no error of the time zero."""
+"""A t0 below this fraction of the shortest arrival time is too negative to be a timing offset."""
 _SEED_PEAKS, _SCORED_PEAKS = 5, 30
 
 
@@ -133,7 +133,7 @@ def _follow_ions(steps: Sequence[FieldStep]) -> list[list[tuple[FieldStep, Peak]
 def _misses_ms(
     peaks: Sequence[Peak], reference: FieldStep, step: FieldStep, t0_ms: float
 ) -> np.ndarray[Any, Any]:
-    """These reference peaks × the step's peaks: how far each lies from where the other predicts."""
+    """Reference peaks × the step's peaks: the distance from predicted to measured arrival time."""
     scale = step.unit_drift_ms / reference.unit_drift_ms
     predicted_ms = t0_ms + (_column(peaks, "drift_ms") - t0_ms) * scale
     misses = np.abs(predicted_ms[:, None] - _column(step.peaks, "drift_ms"))
@@ -145,7 +145,7 @@ def _misses_ms(
 
 
 def _common_t0_ms(reference: FieldStep, steps: Sequence[FieldStep]) -> float:
-    """A rough t0 for all ions: of those that pairs of strong peaks suggest, the best fitting."""
+    """A rough t0 for all ions: the candidate from pairs of strong peaks that matches the most."""
     others = [step for step in steps if step.peaks and _count_fields([step, reference]) > 1]
     if not others:
         return 0.0
@@ -179,9 +179,9 @@ def _fit(track: Sequence[tuple[FieldStep, Peak]]) -> IonFit:
     scatter = np.sqrt(np.sum((residual_ms / arrival_ms) ** 2) / freedom)
     warning = None
     if slope <= 0:
-        warning = "the points are no line of a drifting ion: it is no faster in a higher field"
+        warning = "not a drifting ion: it is no faster in a higher field"
     elif scatter > _NOTABLE_SCATTER and chdtrc(freedom, chi_square) < _CHANCE:
-        warning = f"the points are no line: they scatter by {100 * scatter:.2f} % about it"
+        warning = f"not linear: the points scatter by {100 * scatter:.2f} % about the fit"
     elif t0_ms + 3 * t0_sd_ms < _NOTABLE_T0 * arrival_ms.min():
         warning = f"t0 is negative, {t0_ms:.2f} ms: is the voltage read across the tube alone?"
 

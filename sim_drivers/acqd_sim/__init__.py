@@ -1,1 +1,1 @@
-"""A simulated bench, and the gate and detectors that stand on it."""
+"""Simulated gates, detectors and controls, and the helpers that tests and benchmarks share."""

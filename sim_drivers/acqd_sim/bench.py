@@ -1,4 +1,4 @@
-"""Where a gate and a detector meet: clock edges go one way, and output levels come back.
+"""Connects a simulated gate and detector: clock edges go one way, and output levels come back.
 
 Bench time is in seconds from the start of the detector's stream.
 """
@@ -50,7 +50,7 @@ class Outputs(Protocol):
 
 
 class Clocked:
-    """The outputs of anything that can say which levels its next `n` clock edges put out."""
+    """Makes `Outputs` from a function that returns the levels of the next `n` clock edges."""
 
     def __init__(self, step: Callable[[int], Levels]) -> None:
         self._step = step

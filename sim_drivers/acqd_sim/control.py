@@ -60,7 +60,7 @@ class SimControl(Control[SimControlSettings]):
         self._trips_s = sorted(fault.at_s for fault in settings.faults if fault.name == "trip")
 
     def true_value(self) -> float:
-        """What the ions feel now."""
+        """The present value, without the reading's noise."""
         age_s = time.monotonic() - self._created_at
         waves = np.cos(self._wander_rad_per_s * age_s + self._wander_phases).sum()
         return self._level() + self.settings.wander * float(waves) * math.sqrt(2 / _WANDER_WAVES)

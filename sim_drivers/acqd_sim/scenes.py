@@ -17,9 +17,9 @@ Array = NDArray[np.float64]
 PEAK_SIGMA_SCANS = 1.3
 PEAK_SIGMA_BINS = 1.6
 MEAN_PULSE = 40.0
-"""Of one ion on a digitizer. Heights have a gamma distribution of shape 2."""
+"""One ion's mean height on a digitizer. Heights have a gamma distribution of shape 2."""
 ISOTOPE_BINS = 58.0
-"""Between the isotopes of a 1+ ion near m/z 600, with bins of 1 ns."""
+"""The isotope spacing of a 1+ ion near m/z 600, in bins of 1 ns."""
 FEATURE_BOX = (7, 9)
 """Scans × bins that hold a sharp peak."""
 
@@ -68,7 +68,7 @@ class Scene:
         )
 
     def peptide(self, ions: float, scan: float, bin_: float, charge: int = 2) -> Ions:
-        """A third of a heavy atom for each charge, as at m/z 600."""
+        """A peak with the isotopes of a peptide at m/z 600: charge / 3 heavy atoms on average."""
         scans, bins = self.peak(ions, scan, bin_)
         return Ions(scans, bins + self.rng.poisson(charge / 3, len(bins)) * ISOTOPE_BINS / charge)
 

@@ -1,4 +1,4 @@
-"""The clock of a simulated detector: it steps the gate, keeps pace, and suffers faults."""
+"""The clock of a simulated detector: it steps the gate, keeps real time, and injects faults."""
 
 import time
 from abc import ABC, abstractmethod

@@ -31,7 +31,7 @@ class Response:
 
     def __init__(self, kernel: Floats, delay: int = 0) -> None:
         self.kernel, self.delay = kernel, delay
-        """Both may change between pieces. What has already gone in keeps its course."""
+        """Both may change between pieces, which affects only later input."""
         self._pending = np.zeros(0)
 
     def __call__(self, piece: Floats) -> Floats:

@@ -63,14 +63,14 @@ def test_one_wrong_voltage_is_no_line(wrong, factor):
         step(v, [ion(300)], true_volts=true) for v, true in zip(VOLTS, true_volts, strict=True)
     ]
     (fit,), _ = fit_stepped_field(steps)
-    assert "no line" in fit.warning
+    assert "not linear" in fit.warning
     assert len(fit.points) == 4
 
 
 def test_a_peak_that_ignores_the_field_gets_no_cross_section():
     (fit,), _ = fit_stepped_field([step(v, [ion(300)], true_volts=6000 - v / 100) for v in VOLTS])
     assert (fit.k0, fit.ccs) == (None, None)
-    assert "no line" in fit.warning
+    assert "not a drifting ion" in fit.warning
 
 
 def test_the_stated_error_is_the_real_one():
@@ -96,7 +96,7 @@ def test_four_voltages_of_three_frames_give_the_benchs_six_peptides(tmp_path, ac
     files = sorted(daemon.data_dir.glob("fields-*.acq"))
     done = acqd("ccs", *files, files[0], "--json", "--plot", "fit.png")
     assert "the same run" in done.stderr
-    assert "no line" not in done.stderr
+    assert "not linear" not in done.stderr
     fits = json.loads(done.stdout)
     assert len(fits) == 6
     for fit, true in zip(fits, load_config("sim-bench").detector.species, strict=True):

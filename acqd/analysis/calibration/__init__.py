@@ -41,11 +41,11 @@ TUNE_MIX = {
 (Stow et al., Anal. Chem. 2017)."""
 
 _TUNE_MIX_REACH = 0.002
-"""Of its m/z: how far off a tune-mix ion may be shown and still be recognised."""
+"""The largest relative m/z error at which a tune-mix ion is still recognised."""
 
 
 class Calibration(Settings):
-    """What is saved, to be used for other runs."""
+    """The m/z and cross-section calibrations, as `--save-calibration` stores them."""
 
     mz: MzCalibration | None = None
     ccs: CcsCalibration | None = None
@@ -55,7 +55,7 @@ class Calibration(Settings):
 
 
 def _toml_lines(table: Mapping[str, Any], prefix: str) -> Iterator[str]:
-    """A table's own tables are its last entries."""
+    """The lines of a TOML table. Subtables must come after its plain values."""
     for key, value in table.items():
         if isinstance(value, dict):
             yield f"\n[{prefix}{key}]"
@@ -70,7 +70,7 @@ class Calibrants:
     """Pairs of shown and true m/z."""
     cross_sections: Sequence[KnownCrossSection] = ()
     tune_mix: bool = False
-    """Look for the ions of `TUNE_MIX`, and add them to both."""
+    """Look for the ions of `TUNE_MIX`, and use them for both calibrations."""
 
 
 def calibrated_peaks(
@@ -102,7 +102,7 @@ def calibrated_peaks(
     if mzs:
         mz, fit = fit_mz(shown.axes, mzs)
         fits.append(fit)
-        # What is not at its m/z is some other ion, so its drift time is of no use either.
+        # An m/z outlier is a different ion, so do not use it for cross sections either.
         wrong = [calibrant.true for calibrant in fit.calibrants if not calibrant.is_used]
         cross_sections = [ion for ion in cross_sections if not (known.tune_mix and ion.mz in wrong)]
     listed = search(calibrated_header())

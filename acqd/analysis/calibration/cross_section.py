@@ -53,7 +53,7 @@ class KnownCrossSection:
 
 class CcsCalibration(Settings):
     slope_ms: PositiveFloat
-    """For each Å² √Da of Ω √μ / z."""
+    """Drift time per unit of Ω √μ / z, in ms per Å² √Da."""
     fixed_ms: float
     """The time spent outside the tube."""
     polarity: Polarity = "positive"
@@ -61,7 +61,7 @@ class CcsCalibration(Settings):
     """The conditions of the calibration. Without them, the gas is taken to be nitrogen."""
 
     def calibrated_peaks(self, peaks: Sequence[Peak], tube: DriftTube | None) -> list[Peak]:
-        """With their cross sections, and K0 to match. `tube` is that of the peaks' own run."""
+        """The peaks with calibrated cross section and K0. `tube` describes their own run."""
         own = self.drift_tube
         if own and tube and own.gas != tube.gas:
             raise InputError(f"the calibration was made in {own.gas}, and this run in {tube.gas}")
@@ -79,7 +79,7 @@ class CcsCalibration(Settings):
         return [calibrated(peak) for peak in peaks]
 
     def warnings(self, tube: DriftTube | None, polarity: Polarity) -> list[str]:
-        """About using this calibration for another run."""
+        """Warnings about applying this calibration to another run."""
         warnings = []
         if polarity != self.polarity:
             warnings.append(
@@ -98,7 +98,7 @@ class CcsCalibration(Settings):
         return warnings
 
     def _change(self, tube: DriftTube | None) -> float:
-        """The time that an ion of one cross section spends in `tube`, over that at calibration."""
+        """The ratio of an ion's drift time in `tube` to that under the calibration's conditions."""
         if not tube or not (own := self.drift_tube):
             return 1.0
         # At a fixed cross section, K0 goes as one over the root of the temperature.

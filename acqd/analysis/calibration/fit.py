@@ -18,12 +18,12 @@ class Calibrant:
     name: str
     true: float
     calibrated: float
-    """What the calibration makes of its peak."""
+    """Its measured value, after calibration."""
     is_used: bool
 
     @property
     def residual(self) -> float:
-        """As a share of the true value."""
+        """The relative error after calibration."""
         return self.calibrated / self.true - 1
 
 
@@ -36,11 +36,11 @@ class LineFit:
     intercept: float
     calibrants: tuple[Calibrant, ...]
     tolerance: float
-    """The largest residual that is still a fit."""
+    """The largest relative residual that gives no warning."""
 
     @property
     def relative_sd(self) -> float:
-        """Of a calibrated value. 0 where there are too few calibrants to leave a residual."""
+        """The relative standard deviation of a calibrated value. 0 with one or two calibrants."""
         residuals = np.array([c.residual for c in self.calibrants if c.is_used])
         return float(np.sqrt(residuals @ residuals / max(len(residuals) - 2, 1)))
 

@@ -38,7 +38,7 @@ class MzCalibration(Settings):
 
 
 def fit_mz(axes: Axes, references: Sequence[tuple[float, float]]) -> tuple[MzCalibration, LineFit]:
-    """From pairs of shown and true m/z. One pair keeps the intercept.
+    """Fit the calibration to pairs of shown and true m/z. One pair keeps the intercept.
 
     Where `axes` has no calibration, a TOF bin stands for the m/z shown.
     """

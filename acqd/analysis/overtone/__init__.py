@@ -26,7 +26,7 @@ _MZ_TOLERANCE = 1.0
 _FEWEST_OVERTONES_FOR_A_RATE = 3
 _WORST_MISFIT = 10.0
 _GREATEST_SPREAD = 0.03
-"""Stands in where the tube is not described: a singly charged ion in Lee's."""
+"""The diffusion spread assumed without `[drift_tube]`: that of a 1+ ion in Lee's tube."""
 
 
 def find_overtone_peaks(
@@ -131,7 +131,7 @@ class _Ion:
 
 
 def _rate(conformers: tuple[Conformer, ...], resonance: Resonance, overtone: float) -> float | None:
-    """That of the one conformer whose first shape resonates here."""
+    """The conversion rate of the conformer that resonates here, if there is exactly one."""
     rates = [
         conformer.rate_per_s
         for conformer in conformers

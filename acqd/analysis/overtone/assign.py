@@ -1,4 +1,4 @@
-"""Which overtone each peak of one m/z is, from the company that it keeps."""
+"""Assigns each peak's overtone number, from its width and the other peaks of its m/z."""
 
 from collections.abc import Sequence
 from fractions import Fraction
@@ -11,11 +11,11 @@ from acqd.analysis.overtone.scan import Resonance, Scan
 _MATCH_WIDTHS = 0.5
 """A peak confirms a series if it lies within this part of its FWHM from where it should."""
 _SHARPEST = 1.6
-"""Times the resolving power of a tube without diffusion. No real peak is sharper."""
+"""No real peak's resolving power exceeds this multiple of the diffusion-free value."""
 _BROADEST_FUNDAMENTAL = 0.4
 _MOST_SIDE_PEAK_SUPPORT = 1.5
 _LEAST_SCORE = -2.0
-"""One other peak does not bear out an overtone that would be five times as sharp."""
+"""Rejects an overtone that has one supporting peak, but predicts a peak five times as sharp."""
 _ROOM_FOR_GAIN = 3.0
 """Transmission falls with m, so a peak is never this much taller than its lower overtones."""
 
@@ -23,7 +23,7 @@ _ROOM_FOR_GAIN = 3.0
 def assign_overtones(
     resonances: Sequence[Resonance], scan: Scan, geometry: Geometry, spread: float
 ) -> list[Fraction | None]:
-    """For each peak, the overtone that other peaks and its own width bear out best.
+    """For each peak, the overtone that best matches its width and the other peaks.
 
     None where the scan cannot say. `spread` is that of `Geometry.spread`, or an upper limit.
     """

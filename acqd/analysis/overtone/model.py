@@ -26,7 +26,7 @@ class Geometry:
     segments: int
     segment_m: float
     gap_fraction: float
-    """Of a segment's length."""
+    """The elimination gap's length over the segment's."""
 
     @classmethod
     def of(cls, header: Header) -> Self:
@@ -41,7 +41,7 @@ class Geometry:
 
     @cached_property
     def overtones(self) -> list[Fraction]:
-        """Those that pass any ions.
+        """The overtones that transmit any ions.
 
         Each gap fires a tick after the last, so an ion meets it m − 1 ticks later in its cycle.
         Where that is a whole cycle, m = 1, 1 + φ, … Where it is p/q of one, the ion dodges q
@@ -63,7 +63,7 @@ class Geometry:
         return self.phases / firings - 1 - float(overtone) * self.gap_fraction
 
     def resolving_power(self, overtone: Fraction, spread: float) -> float:
-        """Roughly. Off resonance, a stretch of beam slips a little at every gap but the first."""
+        """An estimate. Off resonance, the beam's phase slips at every gap but the first."""
         slips = self.segments - 1
         window = self.window_ticks(overtone) / (float(overtone) * slips)
         return float(1 / np.hypot(window, FWHM_PER_SIGMA * spread / np.sqrt(slips)))
@@ -80,7 +80,7 @@ class Species:
 
     fundamental_hz: float
     shape_change: float = 0.0
-    """The second shape's cross section over the first's, less one."""
+    """The relative change in cross section from the first shape to the second."""
     forward_per_s: float = 0.0
     reverse_per_s: float = 0.0
 

@@ -16,13 +16,13 @@ from acqd.analysis.overtone.model import Geometry, Species, transmission
 from acqd.analysis.overtone.scan import Scan
 
 _FLICKER = 0.03
-"""The error of a strong point, as a share of it: no source is steady, and no tube ideal."""
+"""The relative error of a strong point, from source instability and a non-ideal tube."""
 _LARGEST_SHAPE_CHANGE = 0.15
 _TRIAL_SHAPE_CHANGES = (-0.04, 0.04)
 _TRIAL_CONVERSIONS = (0.3, 1.5, 4.0)
 """Rate × transit time. Well outside this range, either nearly no ion converts or nearly all do."""
 _SIGNIFICANCE = 50.0
-"""By how many times the reduced χ² a further term must lower χ²."""
+"""A further term must lower χ² by this multiple of the reduced χ²."""
 _MOST_CONFORMERS = 8
 _RIVALS = 3
 
@@ -33,13 +33,13 @@ class Conformer:
 
     fundamental_hz: float
     share: float
-    """Of this m/z's ions, at the tube's entrance."""
+    """Its fraction of this m/z's ions, at the tube's entrance."""
     rate_per_s: float | None = None
     rate_error_per_s: float | None = None
     """One standard deviation, given that the model is right."""
     reverse_per_s: float | None = None
     shape_change: float | None = None
-    """The second shape's cross section over the first's, less one."""
+    """The relative change in cross section from the first shape to the second."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class _Fit:
         return float(np.sum(self.solve(mixture)[1] ** 2))
 
     def points(self, mixture: list[Species]) -> int:
-        """Those that hold ions. Empty ones fit any model, and would dilute χ²."""
+        """The number of points with ions. Empty ones fit any model, and would dilute χ²."""
         fitted = self._counts + self.solve(mixture)[1]
         return int(np.count_nonzero(np.maximum(self._counts, fitted) > 2))
 
@@ -132,7 +132,7 @@ class _Fit:
         return self.chi_squared(mixture) / max(self.points(mixture) - 2 * len(mixture), 1)
 
     def simplest(self, mixtures: list[list[Species]]) -> list[Species]:
-        """The one that fits best, once each conformer and each conversion is paid for."""
+        """The mixture with the lowest χ², after a penalty for each conformer and conversion."""
         price = _SIGNIFICANCE * max(min(map(self.misfit, mixtures)), 1.0)
         return min(
             mixtures,

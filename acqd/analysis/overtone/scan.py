@@ -20,7 +20,7 @@ _HOLE_STEPS = 3.0
 _DETECTION_SIGMAS = 4.5
 _SMOOTHING = np.array([0.25, 0.5, 0.25])
 _LEAST_DIP = 0.1
-"""Of a peak's height. A source flickers, so a shallower dip does not part two peaks."""
+"""The least valley between two peaks, as a fraction of the height. Less may be source noise."""
 
 
 @dataclass(frozen=True)

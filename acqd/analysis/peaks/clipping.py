@@ -14,12 +14,12 @@ from acqd.analysis.baseline import Trace
 from acqd.analysis.peaks.points import Indexes
 
 _SAFE_SHARE = 0.5
-"""Of the limit. A value is a sum of pulses or packets, the largest of which clip well before it."""
+"""Values above this fraction of the clip level are suspect: some of their terms may clip."""
 _FEWEST_IONS_FOR_A_PROFILE = 100.0
 _FEWEST_IONS_FOR_A_SCAN = 10.0
 _ROUNDS = 60
 _MODEL_ERROR = 0.25
-"""Of what is added. A real digitizer is not linear near its limit, nor near its threshold."""
+"""The relative error of the restored area. Real digitizers are not linear near their limits."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def restore(table: Trace, starts: Indexes, limit: float, ion_intensity: float) -
 
 
 def _product(by_scan: Trace, by_bin: Trace, known: NDArray[np.bool_]) -> Trace:
-    """The product of two factors that has these sums over the known cells."""
+    """The rank-one table whose row and column sums over the known cells match those given."""
     spectrum = by_bin
     for _ in range(_ROUNDS):
         profile = by_scan / np.maximum(known @ spectrum, 1e-300)

@@ -1,4 +1,4 @@
-"""What must be known of a trace before it is searched: gate transient, direction, peak width."""
+"""Measures a trace before the peak search: gate transient, peak direction and peak width."""
 
 import math
 from collections.abc import Iterator

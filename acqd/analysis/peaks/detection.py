@@ -1,4 +1,4 @@
-"""Where a trace with its baseline at zero has peaks. `profile` then measures them.
+"""Finds the peaks of a baseline-corrected trace. `profile` then measures them.
 
 The trace is smoothed at several scales, from fine to coarse. A maximum is a peak if it stands
 clear of the baseline's noise at that scale, and of the valley that parts it from a taller one. The
@@ -22,7 +22,7 @@ _SCALES = (0.06, 0.2, 0.5, 1.0, 3.0, 9.0)
 _DETECTION_SIGMAS = 5.0
 _BEND_SIGMAS = 4.0
 _LEAST_BEND = 0.02
-"""Of the neighbour's curvature. Real peak shapes have fainter wiggles than this."""
+"""A shoulder needs this fraction of its neighbour's curvature. Single peaks wiggle less."""
 _FEWEST_IONS = 10.0
 _MOST_PEAKS = 500
 
@@ -164,7 +164,7 @@ class _Level:
         return _ghost_height(self._depths[np.abs(self._dip_rows - row) < 20 * sigma], 1)
 
     def shoulders(self, known: list[Apex], least_height: float, sigma: float) -> list[Apex]:
-        """The clear downward bends that an upward bend parts from the peaks on either side."""
+        """Shoulders: significant downward curvature, with upward curvature towards each peak."""
         if not known:
             return []
         second_difference = [-1.0, 2.0, -1.0]

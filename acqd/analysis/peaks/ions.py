@@ -23,11 +23,11 @@ _FEWEST_IONS = 15.0
 _LEAST_AREA_SIGMAS = 3.5
 _FEWEST_IONS_FOR_A_SHOULDER = 400.0
 _BACKGROUND_WINDOWS = np.array([-33, -25, -17, -9, 9, 17, 25, 33])
-"""Their middles, in line widths (sigma) beyond an envelope's ends."""
+"""The centres of the background windows, in line widths (sigma) beyond an envelope's ends."""
 _RESIDUE_SHARES = (0.01, 0.04)
-"""The least and the most of an ion that is taken for residue elsewhere on its own lines."""
+"""A peak on a stronger ion's lines is decoder residue below a fraction of it in this range."""
 _WIDE = 3.0
-"""Times a typical line."""
+"""A line counts as wide above this multiple of the typical width."""
 
 
 def find_ions(
@@ -65,7 +65,7 @@ def find_ions(
 
 
 def _cut_at_a_quiet_scan(frame: "csc_array[Any]") -> tuple[Points, int]:
-    """The period turned round so that no peak lies across its ends, and its new first scan."""
+    """The frame, rotated so that no peak wraps round its ends, and the scan that is now first."""
     scans = frame.shape[0]
     profile = np.bincount(frame.indices, np.abs(frame.data), scans)
     level = ndimage.uniform_filter1d(profile, max(scans // 20, 1), mode="wrap")
@@ -90,7 +90,7 @@ def _first_lines(envelopes: list[Envelope], spots: Spots, scales: Scales) -> Lin
 
 
 def _with_background(points: Points, lines: Lines) -> Lines:
-    """Measured at each ion's drift time, in windows either side of its envelope."""
+    """The lines with their background, measured beside each envelope at its drift time."""
     extents, count = _extents(lines), len(_BACKGROUND_WINDOWS)
     first, last = np.repeat(extents[:-1], count), np.repeat(extents[1:] - 1, count)
     offsets = np.tile(_BACKGROUND_WINDOWS, len(extents) - 1)
@@ -113,7 +113,7 @@ def _extents(lines: Lines) -> Indexes:
 def _split_shoulders(
     mixture: Mixture, envelopes: list[Envelope], scales: Scales, threshold: float
 ) -> tuple[Lines, list[Envelope]]:
-    """Two conformers with no valley between them are one spot. Their summed isotopes part them."""
+    """Split spots that hold two unresolved conformers, using the sum of their isotopes."""
     lines, intensity = mixture.lines, scales.ion_intensity
     areas = np.bincount(lines.ion, lines.area)
     least = max(_FEWEST_IONS_FOR_A_SHOULDER * intensity, threshold * areas.max())
@@ -147,7 +147,7 @@ def _split_shoulders(
 
 
 def _without_duplicates(lines: Lines, envelopes: list[Envelope]) -> tuple[Lines, list[Envelope]]:
-    """An ion is found twice where some of its lines part two conformers and others do not."""
+    """Drop ions found twice, as happens when only some isotope lines resolve two conformers."""
     order = np.argsort(lines.bin)
     limits = np.searchsorted(
         lines.bin[order], [lines.bin - lines.sigma_bins, lines.bin + lines.sigma_bins]
@@ -170,7 +170,7 @@ def _without_duplicates(lines: Lines, envelopes: list[Envelope]) -> tuple[Lines,
 def _listed(
     points: Points, mixture: Mixture, scales: Scales, threshold: float
 ) -> list[tuple[int, int, int]]:
-    """The ions that are clear, large enough and no echo of a larger one, each with its lines."""
+    """The ions to report, each with its range of lines: significant, and not artefacts."""
     lines, extents = mixture.lines, _extents(mixture.lines)
     areas, variances = (np.bincount(lines.ion, v) for v in (lines.area, mixture.area_variance))
     listed = areas >= max(_FEWEST_IONS * scales.ion_intensity, threshold * areas.max())

@@ -31,16 +31,16 @@ _SEED_SIGMAS = 5.5
 _ISOTOPE_SIGMAS = 3.0
 _FAINTEST_SEEN_IONS = 4.0
 _FAINTEST_LINE = 0.002
-"""Of the tallest. An envelope's lines are measured down to this."""
+"""An envelope's lines are measured down to this fraction of its tallest."""
 _FOREIGN_EXCESS = 2.2
 """A line this many times as tall as the pattern's belongs to another ion."""
 _CLOSEST_RIVAL = 0.7
 _CHANCE_FOR_A_CHARGE, _CHANCE_FOR_AN_ENVELOPE = 0.03, 0.3
 _CHANCE_OF_A_FLANK = 0.03
-"""That a line seen only on another's flank is no more than that one's tail."""
+"""The probability that a line seen only on another's flank is just that line's tail."""
 _RINGING_REACH_MZ, _RINGING_SHARE, _SKIRT_SHARE = 1.1, 0.02, 0.1
 _WIDEST_SPECIES = 1 / 80
-"""Of its m/z. Anything wider is a band of chemical noise."""
+"""A feature wider than this fraction of its m/z is chemical noise."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class _Match:
 
     charge: int
     score: float
-    """The ions that it explains, less twice those that it lacks."""
+    """The ions that the pattern explains, minus twice those that it predicts in vain."""
     is_halogenated: bool
     bins: Trace
     """Where the lines should be."""
@@ -130,7 +130,7 @@ class _Match:
     spots: Indexes
     """The spot on each line, or −1."""
     covered: NDArray[np.bool_]
-    """Whether the frame has room for the line, be it under another ion's."""
+    """Whether there is enough signal for each line, even if it overlaps another ion's."""
     tolerances_mz: Trace
 
 
@@ -192,7 +192,7 @@ class _Seed:
         return self._take(best, bool(is_sure))
 
     def _charges(self) -> list[int]:
-        """Those at which a large enough neighbour is one step away, or two with a halogen."""
+        """The charges to try: a neighbour lies one isotope step away, or two for a halogen."""
         votes = Counter(_COMMON_CHARGES if self._may_be_hidden else ())
         ratios = (self._spots.ions[self._near] + _FAINTEST_SEEN_IONS) / self._ions
         close = np.abs(self._gaps) < _HIDDEN_REACH_MZ
@@ -292,7 +292,7 @@ class _Seed:
         )
 
     def _has_lines_between(self, match: _Match, row_bins: Trace, level: Trace) -> bool:
-        """Whether the frame is too full beside the seed: a multiple of the charge would do that."""
+        """Whether there is signal between the lines, which suggests a multiple of this charge."""
         reach = len(match.bins) // 2
         if self._may_be_hidden or ISOTOPE_STEP_DA / match.charge < 7 * self._sigma_mz:
             return False

@@ -15,16 +15,16 @@ from acqd.analysis.baseline import Trace
 from acqd.analysis.peaks.points import Indexes, Points, span, sums
 
 REACH_SCANS, _REACH_BINS = 4.0, 3.5
-"""Of a line's box, in sigmas."""
+"""The half-size of the box around a line, in sigmas."""
 _NARROWEST_SIGMA = 0.3
 _NARROWEST_WINDOW = 1.0
 """A narrower weighting would pull a centre towards the middle of a cell."""
 _PRIOR_IONS = 8.0
-"""What a line's first estimate weighs against its own ions."""
+"""The weight of a line's first estimate, as a number of ions."""
 _OVERLAP_PENALTY = 4.0
-"""Counting does not cover the doubt about whose a shared point is. Set by simulation."""
+"""Scales the extra variance of points that lines share. Set by simulation."""
 _DECODING_PENALTY = 1.2
-"""Nor the doubt about its drift time, in a decoded frame. Likewise."""
+"""The factor by which decoding raises an area's variance. Set by simulation."""
 
 
 @dataclass
@@ -67,7 +67,7 @@ class Mixture:
         self.row_variance = (
             np.diff(dips[self.bins], axis=0)[0] + ion_intensity * lines.background * columns
         )
-        """Of each line's baseline, in one scan."""
+        """The variance of each line's baseline, in one scan."""
         doubtful = np.abs(self.point_value) * (1 - self._shares)
         self.area_variance = self.row_variance * rows + ion_intensity * (
             np.maximum(lines.area, ion_intensity) + _OVERLAP_PENALTY * self._by_line(doubtful)
@@ -144,7 +144,7 @@ class Mixture:
         lines.bin = lines.bin + shift
 
     def _moment_variance(self, offsets: Trace, sigma: Trace) -> Trace:
-        """Of each line's weighted first moment: from its ions, and from its baseline's noise."""
+        """The variance of each line's weighted first moment, from shot and baseline noise."""
         ions = self._by_line(np.maximum(self.point_value, 0.0) * (self._weights * offsets) ** 2)
         baseline = self.row_variance * self.lines.sigma_scans * sigma**2 / 5
         least = self._ion_intensity**2 * sigma**2 / 10

@@ -10,9 +10,9 @@ from acqd.errors import InputError
 from acqd.header import DriftTube, Polarity
 
 DEFAULT_THRESHOLD = 0.005
-"""Of the largest area, in a trace or a frequency scan."""
+"""The smallest area listed, relative to the largest, in a trace or a frequency scan."""
 DEFAULT_FRAME_THRESHOLD = 0.001
-"""In a frame, where m/z keeps weak ions apart from strong ones."""
+"""The same for a TOF frame, where m/z separates weak ions from strong ones."""
 
 _PROTON_DA = 1.007276467
 
@@ -102,12 +102,12 @@ class PeakList(list[Peak]):
     ) -> None:
         super().__init__(peaks)
         self.notes = list(notes)
-        """What was chosen without being asked."""
+        """Choices that were made automatically, such as the peaks' direction."""
         self.warnings = list(warnings)
 
 
 def signal_to_noise(signal: float, noise: float) -> float:
-    """Data with no noise at all still have that of single-precision rounding."""
+    """signal / noise. Single-precision rounding is added to the noise, to keep it finite."""
     return signal / math.hypot(noise, 1e-7 * signal) if signal else 0.0
 
 

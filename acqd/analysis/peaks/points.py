@@ -19,7 +19,7 @@ _SAMPLED_LINES = 200
 _LEAST_SAMPLED_SHARE = 0.002
 _WIDEST_LINE_BINS = 256
 _FEWEST_TELLING_IONS = 150.0
-"""A weaker line says little of its width or its noise, so it is used only for want of better."""
+"""Weaker lines give poor estimates of width and noise, and are used only if there are no others."""
 
 
 class Points:
@@ -72,7 +72,7 @@ def span(centre: Trace, reach: Trace, length: int) -> Indexes:
 
 @dataclass(frozen=True)
 class Scales:
-    """What is typical of a frame's lines."""
+    """A frame's typical line widths, and the intensity of one ion."""
 
     sigma_scans: float
     sigma_bins: float
@@ -81,7 +81,7 @@ class Scales:
 
 
 def measure_scales(points: Points, ion_intensity: float | None = None) -> Scales:
-    """From the strongest lines. Overlaps and saturation widen a line, so the narrow ones count."""
+    """Measure the strongest lines. Overlap and saturation widen lines, so use a low quantile."""
     spectrum = sums(points.bin, points.value, points.bins)
     remaining = ndimage.uniform_filter1d(spectrum, 3, mode="constant")
     usual, high = np.quantile(remaining, [0.5, 0.9])
@@ -130,7 +130,7 @@ def _plateau_dispersion(spectrum: Trace) -> float:
 
 
 def _pulse_bins(points: Points, spectrum: Trace) -> float:
-    """The bins that one ion's pulse fills, by which a sum over bins is noisier than its terms.
+    """The width of one ion's pulse in bins. It multiplies the variance of a sum over bins.
 
     Where ions are sparse, a value has more neighbours in its own scan than in the next.
     """
@@ -171,7 +171,7 @@ def _dispersion(
 
 
 def _ion_intensity(points: Points, dispersions: Trace) -> float:
-    """From the lines' dispersions, strongest line first."""
+    """Estimate one ion's intensity from the lines' dispersions, given strongest first."""
     dispersions = dispersions[(dispersions[:, 1] > 0) & (dispersions[:, 2] > 0)]
     positive = points.value[points.value > 0]
     whole = bool(np.array_equal(points.value, np.rint(points.value)))

@@ -61,7 +61,7 @@ class Noise:
     """The noise of a trace: the baseline's, and the shot noise that a peak adds."""
 
     autocovariance: Trace
-    """Of the baseline, by lag in rows."""
+    """The baseline's autocovariance, by lag in rows."""
     ion_intensity: float
     """Shot noise has this variance for each unit of signal."""
     level_sd: float = 0.0
@@ -72,7 +72,7 @@ class Noise:
         return math.sqrt(self.autocovariance[0])
 
     def variance(self, weights: Trace, values: Trace) -> float:
-        """Of the weighted sum of consecutive rows."""
+        """The variance of a weighted sum of consecutive rows."""
         overlap = signal.correlate(weights, weights)[len(weights) - 1 :][: len(self.autocovariance)]
         baseline = 2 * overlap @ self.autocovariance[: len(overlap)] - overlap[0] * self.sigma**2
         shot = self.ion_intensity * weights**2 @ np.maximum(values, 0.0)
@@ -237,7 +237,7 @@ class _Fit:
         )
         share_weights = (size_weights - np.outer(shares, size_weights.sum(axis=0))) / sizes.sum()
         pedestal = self._scale * self._pedestal(parameters)
-        # Where the model misses by more than the noise, what rests on it is that much less sure.
+        # If the fit is worse than the noise explains, scale up the variances that depend on it.
         doubt = max(self.chi_square / (self.cells + 3 * math.sqrt(2 * self.cells)), 1.0)
         peaks = []
         for i, shape in enumerate(shapes):

@@ -29,9 +29,9 @@ class Ion:
     """One species at one drift time."""
 
     peak: ProfilePeak
-    """In the sum of its isotopes."""
+    """The drift peak of its summed isotopes."""
     bin: float
-    """Of the lightest isotope."""
+    """The TOF bin of the lightest isotope."""
     bin_sd: float
     charge: int | None
     line_bins: Indexes
@@ -45,7 +45,7 @@ class Ion:
         return np.unique(ranges(*self.line_bins)[1])
 
     def mz(self, axes: Axes) -> tuple[float, float] | tuple[None, None]:
-        """With its standard deviation, if the axes have a calibration."""
+        """The m/z and its standard deviation, if the axes have a calibration."""
         if not isotopes.is_calibrated(axes):
             return None, None
         mz, above = axes.mz([self.bin, self.bin + self.bin_sd]).tolist()
@@ -170,7 +170,7 @@ class Readout:
             sigma,
             area / max(math.sqrt(math.tau) * sigma, 1.0),
             area,
-            # What was added is no surer of its place than of its size.
+            # The restored area's relative error also applies to its position, in widths.
             math.hypot(peak.centre_sd, sigma * math.sqrt(restored.area_variance) / area),
             math.sqrt(peak.area_sd**2 + restored.area_variance),
         )

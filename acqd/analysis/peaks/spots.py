@@ -20,14 +20,14 @@ from acqd.analysis.peaks.points import Indexes, Points, Scales, sums
 UNRESOLVED_SIGMA_BINS = 5.0
 """A spot this wide is seldom one line: it is an unresolved envelope, or a patch of a band."""
 _SMOOTHING = 0.65
-"""Of a line's sigma."""
+"""The smoothing width, as a fraction of a line's sigma."""
 _LOWEST_CELL_IONS = 0.8
 _VALLEY_SIGMAS = 3.5
 _DEEP_VALLEY_SIGMAS = 1.8
-"""Enough for a valley that falls below `_DEEP_VALLEY` of the lower maximum."""
+"""The significance needed by a valley that falls below `_DEEP_VALLEY` of the lower maximum."""
 _DEEP_VALLEY = 0.35
 _LONG_SIGMAS = 3.0
-"""Of a typical line. A spot that is longer than this must end in deep valleys."""
+"""A spot longer than this multiple of a typical line must be bounded by deep valleys."""
 _USUAL_CELLS = 100
 _LEAST_DIP = 0.08
 _CROWN = 0.3

@@ -86,7 +86,7 @@ def search_trace(
 
 
 def _without_wander_and_spikes(peaks: list[ProfilePeak], gate_row: float) -> list[ProfilePeak]:
-    """The ions in one tube have much the same resolving power, and these are far from it."""
+    """Drop humps and spikes: their resolving power is far from that of the main peaks."""
     tallest = max(peak.height for peak in peaks)
     narrowest = min(peak.sigma for peak in peaks if peak.height >= _MINOR_SHARE * tallest)
     powers = [(peak.centre - gate_row) / peak.fwhm for peak in peaks]
@@ -153,7 +153,7 @@ def _search(
 
 
 def _without_lumps(peaks: list[ProfilePeak], trace: Trace, sigma: float) -> list[ProfilePeak]:
-    """A decoder that empties the baseline leaves lumps there, and no dips to measure them by."""
+    """Drop the residue of a decoder that empties the baseline, where noise cannot be measured."""
     tallest, largest = max(peak.height for peak in peaks), max(peak.area for peak in peaks)
     notable = [
         Apex(round(peak.centre), peak.sigma, peak.height)
