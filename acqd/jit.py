@@ -27,7 +27,8 @@ unsigned = cast(Callable[[Any], int], np.uint64)
 single = cast(Callable[[Any], float], np.float32)
 
 # Sums may be reordered, or they could not use vector instructions.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+FAST_MATH = ("reassoc", "contract", "nsz", "arcp")
+_OPTIONS = {"error_model": "numpy", "fastmath": set(FAST_MATH)}
 
 
 def kernel(function: Function) -> Function:

@@ -22,7 +22,7 @@ from typing import Any
 import numba
 
 _PACKAGE = Path(__file__).parent
-_SOURCES = ("jit.py", "decoding/**/*.py", "storage/uimf/lzf.py")
+_SOURCES = ("jit.py", "simd.py", "decoding/**/*.py", "storage/uimf/lzf.py")
 """Every file with a kernel, a subroutine, or a constant that one of them reads."""
 _KEEP_UNUSED_S = 7 * 24 * 3600
 

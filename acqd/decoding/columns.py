@@ -21,7 +21,6 @@ from acqd.jit import (
 )
 from acqd.jit import unsigned as u
 
-RAW_POINT = np.dtype([("value", "f8"), ("slot", "u4"), ("phase", "u4")], align=True)
 DECODED_POINT = np.dtype([("value", "f8"), ("scan", "u4"), ("bin", "u4")], align=True)
 
 _BLOCK_POINTS = 2**14  # sorted at a time, so that the writes stay in the processor's cache
@@ -40,14 +39,20 @@ class Columns(NamedTuple):
     """The highest value in each bin."""
 
 
-def sort_by_bin(frame: Any, elements: int) -> Columns:
-    """`frame` is a csr array with sorted indices, and no duplicates or stored zeros."""
+def sort_by_bin(frame: Any, elements: int, precision: type | None = None) -> Columns:
+    """`frame` is a csr array with sorted indices, and no duplicates or stored zeros.
+
+    Values are kept in single precision, unless their unit puts them near the ends of its range.
+    """
+    is_ordinary = 1e-15 < frame.data.max(initial=0) < 1e15
+    precision = precision or (np.float32 if is_ordinary else np.float64)
+    point = np.dtype([("value", precision), ("scan", "u4")], align=True)
     indptr = frame.indptr.astype(np.int64)
     indices = np.require(frame.indices, np.int32, ["C", "W"])
-    values = np.require(frame.data, np.float64, ["C", "W"])
+    values = np.require(frame.data, precision, ["C", "W"])
     start = np.zeros(frame.shape[1] + 1, np.int64)
     _count_bins(indices, start)
-    points, total = np.empty(len(values), RAW_POINT), np.zeros(frame.shape[1])
+    points, total = np.empty(len(values), point), np.zeros(frame.shape[1])
     columns = Columns(elements, frame.shape[0] // elements, start, points, total, total.copy())
     cursor = start.copy()
     in_threads(
@@ -87,9 +92,10 @@ def as_csr(parts: list[Records], scans: int, bins: int) -> Any:
 
 
 @inlined
-def end_of_segment(points: Records, first: int, end_of_bin: int) -> int:
-    end = first + 1
-    while end < end_of_bin and points[u(end)]["phase"] == points[u(first)]["phase"]:
+def end_of_segment(columns: Columns, first: int, column: int) -> int:
+    points, phases, end = columns.points, columns.phases, first + 1
+    phase = points[first]["scan"] % phases
+    while end < columns.start[column + 1] and points[end]["scan"] % phases == phase:
         end += 1
     return end
 
@@ -106,7 +112,7 @@ def _count_bins(indices: NDArray[np.int32], start: Integers) -> None:
 def _sort(
     indptr: Integers,
     indices: NDArray[np.int32],
-    values: Doubles,
+    values: NDArray[Any],
     unread: Integers,
     cursor: Integers,
     columns: Columns,
@@ -129,8 +135,8 @@ def _sort(
         while beyond < end_bin and start[beyond] < begin + block:
             beyond += 1
         # Touched in order, the memory is fetched ahead. That halves the time of the sort.
-        for at in range(begin, start[beyond], 4):
-            points[u(at)]["slot"] = 0
+        for at in range(begin, start[beyond], 8):
+            points[u(at)]["scan"] = 0
         for phase in range(phases):
             for slot in range(elements):
                 scan = u(slot * phases + phase)
@@ -138,7 +144,7 @@ def _sort(
                 while at < end and indices[u(at)] < beyond:
                     column, value = u(indices[u(at)]), values[u(at)]
                     point = points[u(cursor[column])]
-                    point["value"], point["slot"], point["phase"] = value, slot, phase
+                    point["value"], point["scan"] = value, scan
                     cursor[column] += 1
                     total[column] += value
                     largest[column] = max(largest[column], value)

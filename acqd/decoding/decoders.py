@@ -149,7 +149,7 @@ def _decode_sparse(
     from acqd.decoding.poisson.frames import decode_frame
     from acqd.decoding.survey import Survey
 
-    columns = sort_by_bin(raw, len(encoding.bits))
+    columns = sort_by_bin(raw, len(encoding.bits), None if decoder == "poisson" else np.float64)
     strips = samples.strongest_strips(columns, diagnosis.SEGMENTS, bins=1)
     segments = samples.strongest_segments(strips, diagnosis.SEGMENTS, each=4).values
     # Before any weights are measured, since they could hide a wrong sequence.

@@ -51,16 +51,16 @@ def _count_segments(columns: Columns, count: Integers) -> None:
     for column in range(len(columns.total)):
         end = columns.start[column]
         while end < columns.start[column + 1]:
-            count[columns.points[end]["phase"]] += 1
-            end = end_of_segment(columns.points, end, columns.start[column + 1])
+            count[columns.points[end]["scan"] % columns.phases] += 1
+            end = end_of_segment(columns, end, column)
 
 
 @subroutine
-def _apply(circulant: Doubles, segment: Records, x: Doubles) -> float:
+def _apply(circulant: Doubles, segment: Records, phases: int, x: Doubles) -> float:
     """x = circulant × segment. Returns the segment's magnitude."""
     magnitude = 0.0
     for at in range(len(segment)):
-        value, column = segment[at]["value"], circulant[len(x) - segment[at]["slot"] :]
+        value, column = segment[at]["value"], circulant[len(x) - segment[at]["scan"] // phases :]
         for j in range(len(x)):
             x[j] = (x[j] if at else 0.0) + value * column[j]
         magnitude += abs(value)
@@ -79,10 +79,10 @@ def _invert(
     for column in range(len(columns.total)):
         end = columns.start[column]
         while end < columns.start[column + 1]:
-            first, end = end, end_of_segment(columns.points, end, columns.start[column + 1])
-            magnitude = _apply(inverse, columns.points[first:end], x)
+            first, end = end, end_of_segment(columns, end, column)
+            magnitude = _apply(inverse, columns.points[first:end], columns.phases, x)
             for j in range(len(x)):
-                scan = j * columns.phases + columns.points[first]["phase"]
+                scan = j * columns.phases + columns.points[first]["scan"] % columns.phases
                 at = cursor[scan]
                 cursor[scan] += 1
                 indices[at], values[at] = column, x[j] if abs(x[j]) > _ROUNDING * magnitude else 0.0
@@ -105,20 +105,20 @@ def _validate(
             return column, written
         end = columns.start[column]
         while end < columns.start[column + 1]:
-            first, end = end, end_of_segment(columns.points, end, columns.start[column + 1])
+            first, end = end, end_of_segment(columns, end, column)
             segment = columns.points[first:end]
-            rounding = _ROUNDING * _apply(inverse, segment, x)
+            rounding = _ROUNDING * _apply(inverse, segment, columns.phases, x)
             matches = _keep_matches(x, rounding, kept)
             if matches > 1:
                 continue
             if matches == 0:
-                _apply(opened, segment, score)
-                _keep_best(x, rounding, score, overlaps, segment, kept)
+                _apply(opened, segment, columns.phases, score)
+                _keep_best(x, rounding, score, overlaps, segment, columns.phases, kept)
             for j in range(len(x)):
                 if kept[j]:
                     point = out[written]
                     point["value"], point["bin"] = kept[j], column
-                    point["scan"] = j * columns.phases + segment[0]["phase"]
+                    point["scan"] = j * columns.phases + segment[0]["scan"] % columns.phases
                     written += 1
     return len(columns.total), written
 
@@ -143,6 +143,7 @@ def _keep_best(
     score: Doubles,
     overlaps: Doubles,
     segment: Records,
+    phases: int,
     kept: Doubles,
 ) -> None:
     """Keep positive values in order of their score, for as long as that is not negative."""
@@ -157,7 +158,7 @@ def _keep_best(
         # Taking y[best] from the slots that `best` opens lowers each score by the slots it shares.
         shared = overlaps[len(x) - best :]
         for at in range(len(segment)):
-            if segment[at]["slot"] == best:
+            if segment[at]["scan"] // phases == best:
                 value = segment[at]["value"]
                 for j in range(len(x)):
                     score[j] -= value * shared[j]

@@ -87,11 +87,9 @@ def _by_strip(combine: np.ufunc, values: Doubles, bins: int) -> Doubles:
 
 
 def _strips(columns: Columns, first_bins: Integers, bins: int) -> Sample:
-    strips = Sample(
-        np.zeros((len(first_bins), columns.elements, columns.phases)), first_bins.astype(np.int64)
-    )
-    _sum_bins(columns, strips.first_bins, bins, strips.values)
-    return strips
+    values = np.zeros((len(first_bins), columns.elements * columns.phases))
+    _sum_bins(columns, first_bins.astype(np.int64), bins, values)
+    return Sample(values.reshape(-1, columns.elements, columns.phases), first_bins)
 
 
 @kernel
@@ -100,4 +98,4 @@ def _sum_bins(columns: Columns, first_bins: Integers, bins: int, strips: Doubles
         end = min(first_bins[strip] + bins, len(columns.total))
         for at in range(columns.start[first_bins[strip]], columns.start[end]):
             point = columns.points[u(at)]
-            strips[strip, point["slot"], point["phase"]] += point["value"]
+            strips[strip, point["scan"]] += point["value"]

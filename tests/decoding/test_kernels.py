@@ -63,10 +63,10 @@ def window(scene):
     """Two ions that share their phases, set up for the kernels and for the reference."""
     peaks, model = [(2e4, 100, 1.3), (900, 100 + 2 * scene.phases, 1.3)], model_of(scene)
     counts, work = record(scene, peaks).sum(axis=1).astype(float), state.allocate(model)
-    work.window.counts[: scene.scans] = work.window.vectors[0, : scene.scans] = counts
+    work.window.counts[: scene.scans] = work.window.visited[state.OBSERVED, : scene.scans] = counts
     plain = [reference.Component(np.full(scene.scans, 1 / scene.scans), np.inf, 500.0)]
     components = work.components[0]
-    for _ in as_python(amplitudes, mirrors, profiles, proposals, residual):
+    for _ in as_python(amplitudes, profiles, proposals):
         profiles.start_component(components[0], 500.0, 0, 0, np.inf)
         for row, (_, scan, sigma) in enumerate(peaks, 1):
             profiles.start_component(components[row], 500.0, row, scan, sigma)
@@ -92,8 +92,8 @@ def test_amplitudes_expectation_and_variance(window):
     for component, fitted in zip(plain, work.components[0, :3]["ions"], strict=True):
         component.ions = fitted
     expected, variance = reference.predict(model, plain)
-    assert work.residual.expected[: len(counts)] == pytest.approx(expected, rel=1e-4)
-    assert work.residual.variance[: len(counts)] == pytest.approx(variance, rel=1e-4)
+    assert work.residual.by_scan[state.EXPECTED, : len(counts)] == pytest.approx(expected, rel=1e-4)
+    assert work.residual.by_scan[state.VARIANCE, : len(counts)] == pytest.approx(variance, rel=1e-4)
 
 
 def test_a_missing_component_is_proposed_where_the_reference_scores_highest(window):
@@ -113,7 +113,6 @@ def test_the_odds_of_a_mirror(window):
     model, counts, work, plain = window
     weak = work.components[0, 2]
     weak["ions"] = plain[2].ions = 400.0  # too few, which leaves the odds in a range to compare
-    residual.predict(work.shapes, work.residual, work.components[0], 3)
     mirrors.judge_mirrors(
         model, work.shapes, work.window.counts, work.residual, work.components[0], 3, 0
     )

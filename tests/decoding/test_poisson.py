@@ -131,7 +131,7 @@ def test_a_peak_that_spans_many_elements_keeps_its_area():
 
 def test_a_digitisers_gain_does_not_turn_its_noise_into_ions():
     raw = counted(peak((1270, 300), 300, 100, 1e4), background=0.01)
-    assert demultiplex(40 * raw, BITS) == pytest.approx(40 * demultiplex(raw, BITS), abs=1e-3)
+    assert demultiplex(40 * raw, BITS) == pytest.approx(40 * demultiplex(raw, BITS), 1e-6, 1e-3)
 
 
 def test_a_long_faint_tail_keeps_its_ions():

@@ -17,6 +17,7 @@ from acqd.decoding.survey import Survey
 from acqd.frame import Result
 
 _ROUNDING = 1e-11  # of the largest value
+_SINGLE_ROUNDING = 1e-6
 _FEW_ZEROS = 0.02
 """With fewer empty values than this, zero is not the data's floor but the tail of its noise."""
 
@@ -86,14 +87,15 @@ def _noiseless(raw: Any, columns: Columns, encoding: Encoding) -> Any:
     """The linear inverse, if it is nowhere negative: then no other fit is as likely. Else None."""
     n, rounding = len(encoding.bits), _ROUNDING * float(raw.data.max())
     strongest = int(columns.total.argmax())
-    segments = np.zeros((columns.phases, n))
+    segments = np.zeros(columns.phases * n)
     points = columns.points[columns.start[strongest] : columns.start[strongest + 1]]
-    segments[points["phase"], points["slot"]] = points["value"]
-    if invert(segments, encoding.shares).min() < -n * rounding:
+    segments[points["scan"]] = points["value"]
+    lowest = invert(segments.reshape(n, -1).T, encoding.shares).min()
+    if lowest < -n * _SINGLE_ROUNDING * segments.max():
         return None
     if linear.has_sparse_segment(columns, int(encoding.bits.sum())):
         return None
-    inverse = linear.invert(columns, encoding)
+    inverse = linear.invert(sort_by_bin(raw, n, np.float64), encoding)
     lowest = float(inverse.data.min())
     if lowest < -n * rounding:
         return None

@@ -45,8 +45,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.decoding.encoding import Encoding, shifts
+from acqd.decoding.encoding import Encoding
 from acqd.decoding.sequences import mirror_offsets
+from acqd.simd import LANES, WIDE
 
 WINDOW_BINS = (1024, 256, 64, 12)
 """The most bins that a window decides, at each level. The last holds a TOF peak, and the one before
@@ -149,8 +150,6 @@ AMBIGUOUS_PROBABILITY = 0.01
 
 GAUSSIAN_SCANS = 2 * math.sqrt(math.pi)
 """A Gaussian has the same 1 / Σg² as a box of this many scans for each σ."""
-VECTOR = 32
-"""Rows are padded to a multiple of this, so that loops over them have no slow remainder."""
 MAX_COMPONENTS = 48
 MAX_ROUNDS = 16
 MAX_NEWTON_STEPS = 12
@@ -163,12 +162,14 @@ class Model(NamedTuple):
     elements: int
     phases: int
     delays: NDArray[np.int64]
-    """Of each packet, in scans."""
+    """Of each packet, in scans. Neighbours are kept apart, since overlapping writes are slow."""
     packets: NDArray[np.float32]
     """k of each packet."""
     shares: NDArray[np.float32]
     """k of each element, twice over: position j gives `shares[N - j + i]` to slot i."""
-    inverse: NDArray[np.float64]
+    shares_by_position: NDArray[np.float32]
+    """The same, reversed: slot i gets `shares_by_position[N - i + j]` from position j."""
+    inverse: NDArray[np.float32]
     """The first column of the inverse of k's circulant, likewise."""
     mirror: NDArray[np.int64]
     """For an ion d elements after another, the offset of its mirror. -1 if it has none."""
@@ -189,16 +190,22 @@ def make_model(
     clip_level: float = np.inf,
 ) -> Model:
     opened = np.flatnonzero(encoding.bits)
+    opened = opened[np.argsort(opened * phases % LANES, kind="stable")]
     return Model(
         len(encoding.bits),
         phases,
         opened.astype(np.int64) * phases,
         encoding.shares[opened].astype(np.float32),
-        np.append(shifts(encoding.shares), np.zeros(VECTOR)).astype(np.float32),
-        shifts(encoding.inverse),
+        _as_table(encoding.shares),
+        _as_table(np.roll(encoding.shares[::-1], 1)),
+        _as_table(encoding.inverse),
         mirror_offsets(encoding.bits),
         float(ion_intensity),
         float(packet_error),
         float(peak_sigma_scans),
         float(clip_level),
     )
+
+
+def _as_table(column: NDArray[np.float64]) -> NDArray[np.float32]:
+    return np.concatenate((column, column, np.zeros(WIDE)), dtype=np.float32)

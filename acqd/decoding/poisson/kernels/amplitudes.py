@@ -1,24 +1,44 @@
 """The amplitudes of a window's components: equation (3), by Newton's method.
 
-Only the scans that hold counts are visited. An empty scan adds −E to the gradient, and E sums to 1.
+Only the scans that hold counts need a visit. An empty one adds −E to the gradient, and E sums to 1.
 """
 
-import math
-
-from acqd.decoding.poisson.kernels.state import Shapes, Window
-from acqd.decoding.poisson.model import (
-    LEAST_BACKGROUND_SHARE,
-    MAX_NEWTON_STEPS,
-    POSITION_Z2,
-    SHARP_PRIOR_IONS,
-    VECTOR,
+from acqd.decoding.poisson.kernels.significance import find_weakest
+from acqd.decoding.poisson.kernels.state import (
+    AMPLITUDE,
+    CURVATURE,
+    OBSERVED,
+    RATIO,
+    RECIPROCAL,
+    SLOPE,
+    STEP,
+    WEIGHT,
+    Shapes,
+    Window,
 )
-from acqd.jit import Doubles, Records, int64, single, subroutine
+from acqd.decoding.poisson.model import (
+    MAX_NEWTON_STEPS,
+    SHARP_PRIOR_IONS,
+)
+from acqd.jit import Records, Singles, inlined, int64, subroutine
 from acqd.jit import unsigned as u
+from acqd.simd import (
+    LANES,
+    WIDE,
+    Vector,
+    count_from,
+    full,
+    full_wide,
+    load,
+    load_wide,
+    store,
+    total,
+    where,
+)
 
 _CONVERGED_CHI2 = 12.0  # of a step, after which the next would be far below the noise
-_NEGLIGIBLE_EXCESS = 0.1  # of the packets' errors, over the shot noise's variance
-_RIDGE = 1e-5  # keeps the Hessian positive, though it is summed in single precision
+_STALE_CURVATURE = 0.15  # the Hessian is summed again once its diagonal has changed by this share
+_RIDGE = 1e-5  # keeps the Hessian positive, though it is in single precision
 
 
 @subroutine
@@ -36,187 +56,147 @@ def fit_amplitudes(
     Returns how many are left. `em_steps` of expectation-maximisation come first, which bring the
     amplitudes near enough for Newton's method.
     """
-    design, hessian, padded = window.design, window.hessian, -(-filled // VECTOR) * VECTOR
-    is_dense = filled == len(window.counts)
+    is_dense, values, hessian = filled == len(window.counts), window.by_component, window.hessian
+    design = shapes.patterns if is_dense else window.gathered
     for c in range(count):
-        pattern, row = shapes.patterns[components[c]["row"]], design[c]
-        for i in range(filled if is_dense else 0):
-            row[i] = pattern[i]
-        for i in range(0 if is_dense else filled):
-            row[i] = pattern[u(window.filled[i])]
-        for i in range(filled, padded):
-            row[u(i)] = 0
-    step, change = -em_steps, hessian[len(hessian) - 1]
+        row = window.rows[c] = components[c]["row"]
+        for i in range(0 if is_dense or components[c]["is_gathered"] else filled):
+            design[u(row), i] = shapes.patterns[u(row), window.filled[i]]
+        components[c]["is_gathered"], values[AMPLITUDE, c] = True, components[c]["ions"]
+    step, is_stale = -em_steps, True
     while True:
-        _gradient(window, padded, components, count, is_dense)
+        _gradient(design, window, filled, count, is_dense)
         step += 1
         for c in range(count - 1, 0, -1):
-            component = components[c]
             # The counts would put it at zero or below, and only its prior holds it up.
-            is_absent = component["slope"] < 0 and component["prior_ions"] <= SHARP_PRIOR_IONS
-            is_absent &= component["ions"] ** 2 * component["curvature"] < SHARP_PRIOR_IONS
-            if is_absent and step > 1 - em_steps:
-                count = _drop(window, padded, components, count, c)
+            is_absent = (values[SLOPE, c] < 0) & (components[c]["prior_ions"] <= SHARP_PRIOR_IONS)
+            is_absent &= values[AMPLITUDE, c] ** 2 * values[CURVATURE, c] < SHARP_PRIOR_IONS
+            if is_absent & (step > 1 - em_steps):
+                count = _drop(window, components, count, c)
         if step <= 0:
             for c in range(count):
-                component = components[c]
-                ions = component["ions"] * (1 + component["slope"]) + component["prior_ions"]
-                component["ions"] = ions / (1 + component["prior_rate"])
+                ions = values[AMPLITUDE, c] * (1 + values[SLOPE, c]) + components[c]["prior_ions"]
+                values[AMPLITUDE, c] = ions / (1 + components[c]["prior_rate"])
             continue
-        _hessian(window, padded, count)
         for c in range(count):
-            ions, prior = components[c]["ions"], components[c]["prior_ions"]
-            slope = components[c]["slope"] + prior / ions - components[c]["prior_rate"]
-            components[c]["slope"] = change[c] = slope
-            # The last term keeps a falling amplitude from stepping below zero.
-            hessian[c, c] += _RIDGE * hessian[c, c] + (prior / ions + max(-slope, 0.0)) / ions
-        _factorise(hessian, count)
-        _solve(hessian, count)
-        chi2 = 0.0
-        for c in range(count):
-            ions = components[c]["ions"]
-            components[c]["ions"] = max(ions + change[c], ions / 10)
-            chi2 += change[c] * components[c]["slope"]
-        if chi2 < _CONVERGED_CHI2 or step >= MAX_NEWTON_STEPS:
-            weakest = _weakest(window, padded, components, count, least_gain)
+            is_stale |= abs(values[CURVATURE, c] - hessian[c, c]) > _STALE_CURVATURE * hessian[c, c]
+        if is_stale:
+            _hessian(design, window, filled, count)
+            is_stale = False
+        if _newton_step(window, components, count) < _CONVERGED_CHI2 or step >= MAX_NEWTON_STEPS:
+            weakest = find_weakest(design, window, filled, components, count, least_gain)
             if weakest < 0:
                 return count
-            count, step = _drop(window, padded, components, count, weakest), int64(0)
+            count, step = _drop(window, components, count, weakest), int64(0)
 
 
 @subroutine
-def _drop(window: Window, padded: int, components: Records, count: int, c: int) -> int:
-    components[c] = components[count - 1]
-    row, last = window.design[c], window.design[count - 1]
-    for i in range(padded):
-        row[i] = last[i]
-    return count - 1
+def _drop(window: Window, components: Records, count: int, c: int) -> int:
+    """The last component takes its place."""
+    last, hessian = count - 1, window.hessian
+    components[c], window.rows[c] = components[last], window.rows[last]
+    for row in range(len(window.by_component)):
+        window.by_component[row, c] = window.by_component[row, last]
+    for d in range(last):
+        hessian[c, d] = hessian[d, c] = hessian[last, d]
+    hessian[c, c] = hessian[last, last]
+    return last
 
 
 @subroutine
-def _gradient(window: Window, padded: int, components: Records, count: int, is_dense: bool) -> None:
-    """Each component's slope and curvature, and each scan's weight in the Hessian.
-
-    Components are taken three at a time, which is twice as fast. Spare ones get no ions.
-    """
-    design, vectors = window.design, window.vectors
-    observed, expected, ratio, weight = vectors[0], vectors[1], vectors[2], vectors[3]
-    for i in range(padded):
-        expected[i] = 1e-9
-    for c in range(0, count, 3):
-        a0 = single(components[c]["ions"])
-        a1 = single(components[c + 1]["ions"] if c + 1 < count else 0.0)
-        a2 = single(components[c + 2]["ions"] if c + 2 < count else 0.0)
-        e0, e1, e2 = design[c], design[c + 1], design[c + 2]
-        for i in range(padded):
-            expected[i] += a0 * e0[i] + a1 * e1[i] + a2 * e2[i]
+def _gradient(design: Singles, window: Window, filled: int, count: int, is_dense: bool) -> None:
+    """Each component's slope and curvature, and each scan's weight in the Hessian."""
+    visited, rows, values = window.visited, window.rows, window.by_component
     # Where every scan is visited, the 1 is taken off there, which keeps single precision enough.
-    one, rest = single(is_dense), 1.0 - is_dense
-    for i in range(padded):
-        reciprocal = expected[i] = single(1) / expected[i]
-        ratio[i], weight[i] = observed[i] * reciprocal - one, observed[i] * reciprocal * reciprocal
-    for c in range(0, count, 3):
-        e0, e1, e2 = design[c], design[c + 1], design[c + 2]
-        g0 = g1 = g2 = h0 = h1 = h2 = single(0)
-        for i in range(padded):
-            g0, h0 = g0 + e0[i] * ratio[i], h0 + e0[i] * e0[i] * weight[i]
-            g1, h1 = g1 + e1[i] * ratio[i], h1 + e1[i] * e1[i] * weight[i]
-            g2, h2 = g2 + e2[i] * ratio[i], h2 + e2[i] * e2[i] * weight[i]
-        components[c]["slope"], components[c]["curvature"] = g0 - rest, h0
-        components[c + 1]["slope"], components[c + 1]["curvature"] = g1 - rest, h1
-        components[c + 2]["slope"], components[c + 2]["curvature"] = g2 - rest, h2
+    one = 1.0 if is_dense else 0.0
+    for i in range(0, filled, WIDE):
+        expected = full_wide(1e-9)
+        for c in range(count):
+            expected += values[AMPLITUDE, c] * load_wide(design, rows[c], i)
+        reciprocal = 1 / expected
+        ratio = load_wide(visited, OBSERVED, i) * reciprocal
+        store(visited, RECIPROCAL, i, reciprocal)
+        store(visited, RATIO, i, ratio - one)
+        store(visited, WEIGHT, i, ratio * reciprocal)
+    for c in range(0, count, 3):  # three at a time is twice as fast
+        r0, r1, r2 = rows[c], rows[c + 1], rows[c + 2]
+        g0 = g1 = g2 = h0 = h1 = h2 = full(0.0)
+        for i in range(0, filled, LANES):
+            e0, e1, e2 = load(design, r0, i), load(design, r1, i), load(design, r2, i)
+            ratio, weight = load(visited, RATIO, i), load(visited, WEIGHT, i)
+            g0, g1, g2 = g0 + e0 * ratio, g1 + e1 * ratio, g2 + e2 * ratio
+            h0, h1, h2 = h0 + e0 * e0 * weight, h1 + e1 * e1 * weight, h2 + e2 * e2 * weight
+        values[SLOPE, c], values[CURVATURE, c] = total(g0) + one - 1, total(h0)
+        values[SLOPE, c + 1], values[CURVATURE, c + 1] = total(g1) + one - 1, total(h1)
+        values[SLOPE, c + 2], values[CURVATURE, c + 2] = total(g2) + one - 1, total(h2)
 
 
 @subroutine
-def _hessian(window: Window, padded: int, count: int) -> None:
-    """Σ weight · E_c · E_d for d ≤ c, in blocks of three by three."""
-    design, hessian, weight = window.design, window.hessian, window.vectors[3]
+def _hessian(design: Singles, window: Window, filled: int, count: int) -> None:
+    """Σ weight · E_c · E_d, in blocks of three by three."""
+    rows, hessian = window.rows, window.hessian
     for c in range(0, count, 3):
         for d in range(0, c + 1, 3):
-            h00 = h01 = h02 = h10 = h11 = h12 = h20 = h21 = h22 = single(0)
-            for i in range(padded):
-                c0, c1, c2 = design[u(c), i], design[u(c + 1), i], design[u(c + 2), i]
-                d0, d1, d2 = design[u(d), i], design[u(d + 1), i], design[u(d + 2), i]
-                d0, d1, d2 = d0 * weight[i], d1 * weight[i], d2 * weight[i]
+            h00 = h01 = h02 = h10 = h11 = h12 = h20 = h21 = h22 = full(0.0)
+            for i in range(0, filled, LANES):
+                weight = load(window.visited, WEIGHT, i)
+                c0, d0 = load(design, rows[u(c)], i), weight * load(design, rows[u(d)], i)
+                c1, d1 = load(design, rows[u(c + 1)], i), weight * load(design, rows[u(d + 1)], i)
+                c2, d2 = load(design, rows[u(c + 2)], i), weight * load(design, rows[u(d + 2)], i)
                 h00, h01, h02 = h00 + c0 * d0, h01 + c0 * d1, h02 + c0 * d2
                 h10, h11, h12 = h10 + c1 * d0, h11 + c1 * d1, h12 + c1 * d2
                 h20, h21, h22 = h20 + c2 * d0, h21 + c2 * d1, h22 + c2 * d2
-            top, middle, bottom = hessian[u(c)], hessian[u(c + 1)], hessian[u(c + 2)]
-            top[u(d)], top[u(d + 1)], top[u(d + 2)] = h00, h01, h02
-            middle[u(d)], middle[u(d + 1)], middle[u(d + 2)] = h10, h11, h12
-            bottom[u(d)], bottom[u(d + 1)], bottom[u(d + 2)] = h20, h21, h22
+            _set_three(hessian, c, d, total(h00), total(h01), total(h02))
+            _set_three(hessian, c + 1, d, total(h10), total(h11), total(h12))
+            _set_three(hessian, c + 2, d, total(h20), total(h21), total(h22))
+
+
+@inlined
+def _set_three(symmetric: Singles, c: int, d: int, a0: float, a1: float, a2: float) -> None:
+    symmetric[u(c), u(d)] = symmetric[u(d), u(c)] = a0
+    symmetric[u(c), u(d + 1)] = symmetric[u(d + 1), u(c)] = a1
+    symmetric[u(c), u(d + 2)] = symmetric[u(d + 2), u(c)] = a2
 
 
 @subroutine
-def _factorise(hessian: Doubles, count: int) -> None:
-    """Cholesky's method, in place. The factor's diagonal is stored as its reciprocal."""
+def _newton_step(window: Window, components: Records, count: int) -> float:
+    """Move the amplitudes, and leave their covariance. Returns the χ² of the step."""
+    values, matrix = window.by_component, window.covariance
     for c in range(count):
-        hessian[c, c] = 1 / math.sqrt(max(hessian[c, c], 1e-30))
-        for row in range(c + 1, count):
-            hessian[u(row), c] *= hessian[c, c]
-            hessian[c, u(row)] = hessian[u(row), c]
-        for row in range(c + 1, count):
-            for k in range(row - c):
-                column = u(c + 1 + k)
-                hessian[u(row), column] -= hessian[c, u(row)] * hessian[c, column]
+        ions, prior = values[AMPLITUDE, c], components[c]["prior_ions"]
+        slope = values[SLOPE, c] = values[SLOPE, c] + prior / ions - components[c]["prior_rate"]
+        # The last term keeps a falling amplitude from stepping below zero.
+        more = _RIDGE * window.hessian[c, c] + (prior / ions + max(-slope, 0.0)) / ions
+        for d in range(0, count, LANES):
+            row = where(count_from(d) < count, load(window.hessian, c, d), 0)
+            store(matrix, c, d, row + more * _unit(c, d))
+    # Gauss-Jordan elimination in place. A positive matrix needs no pivoting.
+    for pivot in range(count):
+        scale = 1 / max(matrix[pivot, pivot], 1e-30)
+        for c in range(count):
+            values[STEP, c] = matrix[c, pivot]
+        for d in range(0, count, LANES):
+            others = 1 - _unit(pivot, d)
+            row = (load(matrix, pivot, d) * others + _unit(pivot, d)) * scale
+            for c in range(count):
+                store(matrix, c, d, load(matrix, c, d) * others - values[STEP, c] * row)
+            store(matrix, pivot, d, row)
+    for d in range(0, count, LANES):
+        change = full(0.0)
+        for c in range(count):
+            change += values[SLOPE, c] * load(matrix, c, d)
+        store(values, STEP, d, change)
+    chi2 = 0.0
+    for c in range(count):
+        ions, component = values[AMPLITUDE, c], components[c]
+        component["ions"] = values[AMPLITUDE, c] = max(ions + values[STEP, c], ions / 10)
+        component["curvature"] = values[CURVATURE, c]
+        chi2 += values[STEP, c] * values[SLOPE, c]
+    return chi2
 
 
-@subroutine
-def _solve(factor: Doubles, count: int) -> None:
-    """Replace the last row of `factor` by the inverse Hessian times it."""
-    x = factor[len(factor) - 1]
-    for c in range(count):
-        rest = x[c]
-        for k in range(c):
-            rest -= factor[c, k] * x[k]
-        x[c] = rest * factor[c, c]
-    for c in range(count - 1, -1, -1):
-        solved = x[u(c)] = x[u(c)] * factor[u(c), u(c)]
-        for k in range(c):
-            x[k] -= factor[u(c), k] * solved
-
-
-@subroutine
-def _weakest(
-    window: Window, padded: int, components: Records, count: int, least_gain: float
-) -> int:
-    """The new component that fails its tests by most, or -1 if all pass."""
-    design, covariance = window.design, window.hessian[len(window.hessian) - 1]
-    reciprocal, excess, response = window.vectors[1], window.vectors[2], window.vectors[4]
-    weakest, lowest, has_excess, largest = -1, 1.0, False, 0.0
-    for c in range(count):
-        largest = max(largest, components[c]["rho"] * components[c]["ions"] * components[c]["peak"])
-    if largest < _NEGLIGIBLE_EXCESS:
-        padded = 0  # which skips the sums over scans
-    for c in range(count):
-        if not components[c]["is_new"]:
-            continue
-        if not has_excess:
-            has_excess = True
-            for i in range(padded):
-                excess[i] = 0
-            for d in range(count):
-                scale = single(components[d]["rho"] * components[d]["ions"] ** 2)
-                for i in range(padded):
-                    excess[i] += scale * design[d, i] * design[d, i]
-        for d in range(count):
-            covariance[d] = d == c
-        _solve(window.hessian, count)
-        # Its variance with every other amplitude free, and what the packets' errors add to that.
-        for i in range(padded):
-            response[i] = 0
-        for d in range(count):
-            scale = single(covariance[d])
-            for i in range(padded):
-                response[i] += scale * design[d, i]
-        ions, from_packets = components[c]["ions"], single(0)
-        for i in range(padded):
-            from_packets += excess[i] * (response[i] * reciprocal[i]) ** 2
-        variance = covariance[c] + from_packets
-        # The gain in log-likelihood of so many counts over a background that explains the variance.
-        background = max(variance - ions, ions * LEAST_BACKGROUND_SHARE)
-        gain = (ions + background) * math.log1p(ions / background) - ions
-        score = min(ions * ions / variance / POSITION_Z2, gain / least_gain)
-        if not score >= lowest:
-            weakest, lowest = c, score
-    return weakest
+@inlined
+def _unit(one: int, first: int) -> Vector:
+    """The vector from `first` on, of a row that is 1 at `one` and 0 elsewhere."""
+    offset = count_from(first - one)
+    return where(offset * offset < 0.5, full(1.0), 0)

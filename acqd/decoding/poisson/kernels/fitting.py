@@ -8,7 +8,7 @@ from acqd.decoding.poisson.kernels.mirrors import judge_mirrors
 from acqd.decoding.poisson.kernels.proposals import propose
 from acqd.decoding.poisson.kernels.reshaping import reshape
 from acqd.decoding.poisson.kernels.residual import examine, predict
-from acqd.decoding.poisson.kernels.state import Residual, Shapes, Window
+from acqd.decoding.poisson.kernels.state import OBSERVED, Residual, Shapes, Window
 from acqd.decoding.poisson.layout import BLOCK_BINS, Layout
 from acqd.decoding.poisson.model import (
     BROAD_WIDTHS,
@@ -18,11 +18,11 @@ from acqd.decoding.poisson.model import (
     PEAK_LEVEL,
     PROPOSAL_INTERVAL,
     RIVAL_Z2_SHARE,
-    VECTOR,
     Model,
 )
 from acqd.jit import Records, single, subroutine
 from acqd.jit import unsigned as u
+from acqd.simd import WIDE, bits, full_wide, load_wide, lowest_bit, store
 
 
 @subroutine
@@ -36,27 +36,28 @@ def pool(
     is_weighted: bool,
 ) -> int:
     """Sum these bins into `window`. Returns the number of scans that the fit has to visit."""
-    counts, observed, points = window.counts, window.vectors[0], columns.points
-    for s in range(len(counts)):
-        counts[s] = 0
-    step, phases = BLOCK_BINS if is_weighted else end_bin - first_bin, u(model.phases)
+    counts, points = window.counts, columns.points
+    for s in range(0, len(counts), WIDE):
+        store(counts, s, full_wide(0.0))
+    step = BLOCK_BINS if is_weighted else end_bin - first_bin
     for column in range(first_bin, end_bin, step):
         block = (column - layout.first_bin) // BLOCK_BINS
-        weight = (layout.broad_weight[block] if is_weighted else 1.0) / model.ion_intensity
+        weight = single((layout.broad_weight[block] if is_weighted else 1.0) / model.ion_intensity)
         for at in range(columns.start[column], columns.start[min(column + step, end_bin)]):
-            point = points[u(at)]
-            counts[u(point["slot"]) * phases + u(point["phase"])] += single(weight * point["value"])
+            counts[points[u(at)]["scan"]] += weight * points[u(at)]["value"]
     if 2 * (columns.start[end_bin] - columns.start[first_bin]) > len(counts):
         # So many scans hold counts that it is faster to visit them all.
-        for s in range(len(counts)):
-            observed[s] = counts[s]
+        for s in range(0, len(counts), WIDE):
+            store(window.visited, OBSERVED, s, load_wide(counts, s))
         return len(counts)
     filled = 0
-    for s in range(model.elements * model.phases):
-        window.filled[u(filled)] = s
-        filled += counts[s] > 0
-    for i in range(-(-filled // VECTOR) * VECTOR):
-        observed[i] = counts[u(window.filled[i])] if i < filled else 0
+    for s in range(0, len(counts), WIDE):
+        lanes = bits(load_wide(counts, s) > 0)
+        while lanes:
+            scan = window.filled[u(filled)] = s + lowest_bit(lanes)
+            window.visited[OBSERVED, u(filled)] = counts[u(scan)]
+            filled, lanes = filled + 1, lanes & (lanes - 1)
+    store(window.visited, OBSERVED, filled, full_wide(0.0))
     return filled
 
 
@@ -88,7 +89,6 @@ def fit_window(
         count = fit_amplitudes(shapes, window, filled, components, count, em_steps, least_gain)
         if least_gain == math.inf:
             return count
-        predict(shapes, residual, components, count)
         is_added = False
         for c in range(count):
             is_added |= components[c]["turn"] == turn
@@ -96,6 +96,7 @@ def fit_window(
             rival_share = 0.0  # the best proposals failed, so the weaker ones need not wait
         elif (change < large_change and not is_added) or turn == MAX_ROUNDS - 1:
             break
+        predict(shapes, residual, components, count)
         examine(model, window.counts, residual)
         change = reshape(model, shapes, residual, components, count, level, least_sigma)
         known, are_some_waiting = count, False

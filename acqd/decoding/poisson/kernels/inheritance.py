@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from acqd.decoding.poisson.kernels.profiles import free_row, is_sharp
+from acqd.decoding.poisson.kernels.profiles import copy_row, free_row, is_sharp
 from acqd.decoding.poisson.kernels.state import Shapes
 from acqd.decoding.poisson.model import (
     BROAD_PRIOR_IONS,
@@ -58,6 +58,7 @@ def inherit(
 def set_prior(component: Any, prior_ions: float, expected_ions: float) -> None:
     component["prior_ions"], component["is_new"], component["turn"] = prior_ions, False, 0
     component["prior_rate"] = prior_ions / max(expected_ions, 1e-3)
+    component["is_gathered"] = False
 
 
 @subroutine
@@ -114,10 +115,8 @@ def remember(
         if row > (ISOTOPE_LEVEL + 1) * MAX_COMPONENTS:
             wider[at]["row"] = 0
             old, row = row, free_row(wider, wider_count, int64(ISOTOPE_LEVEL))
-            for t in range(component["length"]):
-                shapes.profiles[row, t] = shapes.profiles[old, t]
-            for s in range(shapes.patterns.shape[1]):
-                shapes.patterns[row, s] = shapes.patterns[old, s]
+            copy_row(shapes.profiles, old, row, component["length"])
+            copy_row(shapes.patterns, old, row, shapes.patterns.shape[1])
         wider[at] = component
         wider[at]["row"], wider[at]["last_bin"] = row, column
     return wider_count

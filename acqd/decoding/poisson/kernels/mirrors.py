@@ -2,16 +2,12 @@
 
 import math
 
-from acqd.decoding.poisson.kernels.profiles import encode, free_row
-from acqd.decoding.poisson.kernels.state import Residual, Shapes
-from acqd.decoding.poisson.model import (
-    LOG_LIKELIHOOD_GAIN,
-    MAX_COMPONENTS,
-    POSITION_Z2,
-    Model,
-)
-from acqd.jit import Records, Singles, single, subroutine
-from acqd.jit import unsigned as u
+from acqd.decoding.poisson.kernels.profiles import clear_padding, copy_row, encode, free_row
+from acqd.decoding.poisson.kernels.residual import predict
+from acqd.decoding.poisson.kernels.state import EXPECTED, SCRATCH, VARIANCE, Residual, Shapes
+from acqd.decoding.poisson.model import LOG_LIKELIHOOD_GAIN, MAX_COMPONENTS, POSITION_Z2, Model
+from acqd.jit import Records, Singles, inlined, subroutine
+from acqd.simd import LANES, WIDE, full_wide, load, load_wide, maximum, store, total
 
 
 @subroutine
@@ -26,7 +22,7 @@ def judge_mirrors(
 ) -> None:
     """Move each weak component to the likelier of its two places, and note the other's odds."""
     n, phases, scans = model.elements, model.phases, model.elements * model.phases
-    expected, variance, change = residual.expected, residual.variance, residual.vectors[0]
+    by_scan, is_predicted = residual.by_scan, False
     for c in range(count):
         component = components[c]
         if component["sigma"] > phases or component["ions"] < POSITION_Z2:
@@ -38,18 +34,24 @@ def judge_mirrors(
         mirror = model.mirror[offset]
         if mirror < 0:
             continue
+        if not is_predicted:
+            predict(shapes, residual, components, count)
+            is_predicted = True
         # How μ would change with the ion at its mirror, and how much of that the counts show.
-        shift, ions = (mirror - offset) % n * phases, single(component["ions"])
-        pattern = shapes.patterns[component["row"]]
-        for s in range(shift):
-            change[s] = ions * (pattern[u(scans - shift + s)] - pattern[s])
-        for s in range(scans - shift):
-            change[u(shift + s)] = ions * (pattern[s] - pattern[u(shift + s)])
-        information = score = single(0)
-        for s in range(scans):
-            weight = change[s] / max(variance[s] + change[s] * single(0.5), single(1e-3))
-            information += weight * change[s]
-            score += weight * (counts[s] - expected[s])
+        shift, row = (mirror - offset) % n * phases, component["row"]
+        for s in range(0, shift, LANES):
+            store(by_scan, SCRATCH, s, load(shapes.patterns, row, scans - shift + s))
+        for s in range(0, scans - shift, LANES):
+            store(by_scan, SCRATCH, shift + s, load(shapes.patterns, row, s))
+        clear_padding(by_scan, SCRATCH, scans)
+        informations, scores = full_wide(0.0), full_wide(0.0)
+        for s in range(0, scans, WIDE):
+            change = load_wide(by_scan, SCRATCH, s) - load_wide(shapes.patterns, row, s)
+            change *= component["ions"]
+            weight = change / maximum(load_wide(by_scan, VARIANCE, s) + change * 0.5, 1e-3)
+            informations += weight * change
+            scores += weight * (load_wide(counts, s) - load_wide(by_scan, EXPECTED, s))
+        information, score = total(informations), total(scores)
         if information <= component["mirror_information"]:
             continue  # a wider window saw more of this ion
         share = score / information
@@ -59,16 +61,12 @@ def judge_mirrors(
         if log_odds > 0:
             if component["row"] <= level * MAX_COMPONENTS:
                 old, row = component["row"], free_row(components, count, level)
-                for t in range(component["length"]):
-                    shapes.profiles[row, t] = shapes.profiles[old, t]
+                copy_row(shapes.profiles, old, row, component["length"])
                 component["row"] = row
             component["centre"] = (component["centre"] + shift) % scans
             component["first"] = (component["first"] + shift) % scans
             encode(model, shapes, component)
-            for s in range(scans):
-                expected[s] += change[s]
-                variance[s] = max(variance[s] + change[s], expected[s])
-            shift, share = scans - shift, 1 - share
+            shift, share, is_predicted = scans - shift, 1 - share, False
         # If the counts clearly want a part of it at each place, there is an ion at both.
         is_both = share > 0 and share * share * information > 2 * LOG_LIKELIHOOD_GAIN
         component["mirror_shift"], component["mirror_information"] = shift, information
@@ -76,17 +74,16 @@ def judge_mirrors(
         component["mirror_share"] = share if is_both else component["mirror_probability"]
 
 
-@subroutine
+@inlined
 def _strong_partner(phases: int, components: Records, count: int, weak: int) -> int:
     """The component with the most ions in the phases of `weak`, if it has more than `weak` does."""
     partner, most = -1, components[weak]["ions"] / components[weak]["sigma"] / math.sqrt(2)
     for c in range(count):
-        if c != weak and components[c]["sigma"] <= phases:
+        ions, sigma = components[c]["ions"], components[c]["sigma"]
+        width2 = sigma**2 + components[weak]["sigma"] ** 2
+        if ions * ions > most * most * width2 and c != weak and sigma <= phases:
             distance = (components[c]["centre"] - components[weak]["centre"]) / phases
-            distance = (distance - round(distance)) * phases
-            width2 = components[c]["sigma"] ** 2 + components[weak]["sigma"] ** 2
-            height = components[c]["ions"] / math.sqrt(width2)
-            if height > most:
-                overlap = height * math.exp(-0.5 * distance * distance / width2)
-                partner, most = (c, overlap) if overlap > most else (partner, most)
+            distance = (distance - math.floor(distance + 0.5)) * phases
+            overlap = ions / math.sqrt(width2) * math.exp(-0.5 * distance * distance / width2)
+            partner, most = (c, overlap) if overlap > most else (partner, most)
     return partner

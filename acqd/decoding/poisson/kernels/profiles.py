@@ -12,8 +12,21 @@ from acqd.decoding.poisson.model import (
     NEW_PRIOR_IONS,
     Model,
 )
-from acqd.jit import Records, Singles, inlined, single, subroutine
+from acqd.jit import Records, Singles, inlined, subroutine
 from acqd.jit import unsigned as u
+from acqd.simd import (
+    LANES,
+    WIDE,
+    count_from,
+    full,
+    full_wide,
+    load,
+    load_wide,
+    maximum,
+    store,
+    total,
+    where,
+)
 
 
 @subroutine
@@ -34,40 +47,56 @@ def gaussian(centre: float, sigma: float, scans: int, profile: Singles) -> tuple
     """Write a Gaussian of sum 1, out to 4σ + 1. Returns its first scan and its length."""
     first = math.ceil(centre - min(4 * sigma + 1, scans / 2))
     length = min(math.floor(centre + 4 * sigma + 1) + 1 - first, scans)
-    # Neighbouring values have a ratio that itself changes by a constant factor.
-    scale, offset = -0.5 / (sigma * sigma), first - centre
-    value, ratio = math.exp(scale * offset * offset), math.exp(scale * (2 * offset + 1))
-    factor, total = math.exp(2 * scale), 0.0
-    for t in range(length):
-        profile[t] = value
-        total += value
-        value, ratio = value * ratio, ratio * factor
-    for t in range(length):
-        profile[t] *= single(1 / total)
+    scale, area = -0.5 / 64 / (sigma * sigma), full(0.0)
+    for t in range(0, length, LANES):
+        # exp(x) is exp(x / 64) to the power of 64, and the series of that is short.
+        offset = count_from(first + t - centre)
+        x = maximum(scale * offset * offset, -0.6)
+        value = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x / 24)))
+        for _ in range(6):
+            value *= value
+        value = where(count_from(t) < length, value, 0)
+        store(profile, t, value)
+        area += value
+    for t in range(0, length, LANES):
+        store(profile, t, load(profile, t) / total(area))
     return first % scans, length
 
 
 @subroutine
 def encode(model: Model, shapes: Shapes, component: Any) -> None:
     """Make a component's pattern from its profile."""
-    scans, length = model.elements * model.phases, component["length"]
-    component["rho"] = packet_variance(model, component["sigma"])
+    scans, row, unwrapped = model.elements * model.phases, component["row"], shapes.unwrapped
+    component["rho"], component["is_gathered"] = packet_variance(model, component["sigma"]), False
     component["peak"] = 1 / len(model.delays) / max(2.5 * component["sigma"], 1.0)
     component["peak"] = max(component["peak"], 1 / scans)
-    profile, pattern = shapes.profiles[component["row"]], shapes.patterns[component["row"]]
-    for s in range(len(pattern)):
-        pattern[s] = 0
-    for m in range(len(model.delays)):
-        first, share = component["first"] + model.delays[m], model.packets[m]
-        first -= scans if first >= scans else 0
-        before_wrap = min(length, scans - first)
-        for t in range(before_wrap):
-            pattern[u(first + t)] += share * profile[t]
-        for t in range(length - before_wrap):
-            pattern[t] += share * profile[u(before_wrap + t)]
+    for s in range(0, len(unwrapped), WIDE):
+        store(unwrapped, s, full_wide(0.0))
+    for t in range(0, component["length"], LANES):
+        profile, start = load(shapes.profiles, row, t), component["first"] + t
+        for m in range(len(model.delays)):
+            s = start + model.delays[u(m)]
+            s -= scans if s - t >= scans else 0
+            store(unwrapped, s, load(unwrapped, s) + model.packets[u(m)] * profile)
+    for s in range(0, scans, WIDE):
+        store(shapes.patterns, row, s, load_wide(unwrapped, s) + load_wide(unwrapped, scans + s))
+    clear_padding(shapes.patterns, row, scans)
 
 
-@subroutine
+@inlined
+def clear_padding(rows: Singles, row: int, scans: int) -> None:
+    """Zero the rest of the last wide vector."""
+    for s in range(scans - scans % LANES, (scans + WIDE - 1) // WIDE * WIDE, LANES):
+        store(rows, row, s, where(count_from(s - scans) < 0, load(rows, row, s), 0))
+
+
+@inlined
+def copy_row(rows: Singles, source: int, target: int, length: int) -> None:
+    for s in range(0, length, LANES):
+        store(rows, target, s, load(rows, source, s))
+
+
+@inlined
 def packet_variance(model: Model, sigma: float) -> float:
     """ρ of equation (2). The scans of one packet share its error, so it does not average out."""
     return model.packet_error**2 * min(max(GAUSSIAN_SCANS * sigma, 1.0), model.phases)
@@ -81,7 +110,8 @@ def start_component(component: Any, ions: float, row: int, centre: int, sigma: f
     component["source"], component["last_bin"] = -1, -MEMORY_BINS
     component["first"] = component["length"] = component["mirror_shift"] = 0
     component["mirror_probability"] = component["mirror_share"] = 0.0
-    component["mirror_information"] = component["rho"] = 0.0
+    component["mirror_information"] = component["rho"] = component["peak"] = 0.0
+    component["is_gathered"] = False
 
 
 @inlined

@@ -1,82 +1,75 @@
 """A window's residual, and its gradient: the residual decoded back to drift times."""
 
-from acqd.decoding.poisson.kernels.state import INFORMATION, MEAN, NOISE, SCRATCH, Residual, Shapes
-from acqd.decoding.poisson.model import (
-    Model,
+from acqd.decoding.poisson.kernels.state import (
+    EXPECTED,
+    GRADIENT,
+    INFORMATION,
+    MEAN,
+    NOISE,
+    SCRATCH,
+    SPARE,
+    THIRD,
+    VARIANCE,
+    Residual,
+    Shapes,
 )
-from acqd.jit import Records, Singles, single, subroutine
-from acqd.jit import unsigned as u
+from acqd.decoding.poisson.model import Model
+from acqd.jit import Records, Singles, inlined, subroutine
+from acqd.simd import LANES, WIDE, full, full_wide, load, load_wide, store
 
 
 @subroutine
 def predict(shapes: Shapes, residual: Residual, components: Records, count: int) -> None:
     """μ and v at every scan."""
-    expected, variance = residual.expected, residual.variance
-    for s in range(len(expected)):
-        expected[s], variance[s] = 1e-9, 1e-9
-    for c in range(count):
-        ions, row = single(components[c]["ions"]), u(components[c]["row"])
-        rho = single(components[c]["rho"])
-        for s in range(len(expected)):
-            part = ions * shapes.patterns[row, s]
-            expected[s] += part
-            variance[s] += part + rho * part * part
+    for s in range(0, shapes.patterns.shape[1] - LANES, WIDE):
+        expected, excess = full_wide(1e-9), full_wide(0.0)
+        for c in range(count):
+            part = components[c]["ions"] * load_wide(shapes.patterns, components[c]["row"], s)
+            expected, excess = expected + part, excess + components[c]["rho"] * part * part
+        store(residual.by_scan, EXPECTED, s, expected)
+        store(residual.by_scan, VARIANCE, s, expected + excess)
 
 
 @subroutine
 def examine(model: Model, counts: Singles, residual: Residual) -> None:
     """The gradient at every drift time, and its mean, noise and information in each phase."""
-    expected, variance, gradient, vectors = residual
-    n, phases, padded = model.elements, model.phases, len(expected)
-    scans, delays, packets = n * phases, model.delays, model.packets
-    mean, noise, information = vectors[MEAN], vectors[NOISE], vectors[INFORMATION]
-    for s in range(padded):
-        weight = single(1) / expected[s]
-        mean[s], information[s] = (counts[s] - expected[s]) * weight, weight
-    # The count itself stands for its variance, so one stray count never reaches z = 2.
-    for s in range(padded):
-        noise[s] = (counts[s] + (variance[s] - expected[s])) * information[s] * information[s]
-    ratios, m = vectors[SCRATCH], 0
-    for s in range(padded):
-        ratios[s], gradient[s] = mean[s], 0
-    _repeat(ratios, scans, 2 * scans)
-    while m + 4 <= len(delays):
-        d0, d1, d2, d3 = u(delays[m]), u(delays[m + 1]), u(delays[m + 2]), u(delays[m + 3])
-        k0, k1, k2, k3 = packets[m], packets[m + 1], packets[m + 2], packets[m + 3]
-        for s in range(padded):
-            early = k0 * ratios[d0 + u(s)] + k1 * ratios[d1 + u(s)]
-            gradient[s] += early + k2 * ratios[d2 + u(s)] + k3 * ratios[d3 + u(s)]
-        m += 4
-    for last in range(m, len(delays)):
-        d0, k0 = u(delays[last]), packets[last]
-        for s in range(padded):
-            gradient[s] += k0 * ratios[d0 + u(s)]
-    _repeat(gradient, scans, 2 * scans)
-    contrast = single(-1 / n)
-    for m in range(len(packets)):
-        contrast += packets[m] * packets[m]
-    for row in (MEAN, NOISE, INFORMATION):
-        # Sum over the slots by folding the frame in half, again and again.
-        values, slots = vectors[row], n
-        while slots > 1:
-            kept = (slots + 1) // 2
-            _add(values, values[kept * phases :], (slots - kept) * phases)
-            slots = kept
-        for phase in range(phases):
-            values[phase] *= single((1 if row == MEAN else contrast) / n)
-        _repeat(values, phases, scans if row == NOISE else 2 * scans)
+    by_scan, by_phase, _ = residual
+    n, phases, scans = model.elements, model.phases, model.elements * model.phases
+    for s in range(0, scans, LANES):
+        y, expected = load(counts, s), load(by_scan, EXPECTED, s)
+        weight = 1 / expected
+        store(by_scan, SCRATCH, s, (y - expected) * weight)
+        # The count itself stands for its variance, so one stray count never reaches z = 2.
+        store(by_scan, SPARE, s, (y + (load(by_scan, VARIANCE, s) - expected)) * weight * weight)
+        store(by_scan, THIRD, s, weight)
+    repeat(by_scan, SCRATCH, scans, 2 * scans)
+    for s in range(0, scans, 2 * WIDE):
+        early, late = full_wide(0.0), full_wide(0.0)
+        for m in range(len(model.delays)):
+            early += model.packets[m] * load_wide(by_scan, SCRATCH, s + model.delays[m])
+            late += model.packets[m] * load_wide(by_scan, SCRATCH, s + model.delays[m] + WIDE)
+        store(by_scan, GRADIENT, s, early)
+        store(by_scan, GRADIENT, s + WIDE, late)
+    repeat(by_scan, GRADIENT, scans, 2 * scans + LANES)
+    contrast = -1 / n
+    for packet in model.packets:
+        contrast += packet * packet
+    for phase in range(0, phases, LANES):
+        mean, noise, information = full(0.0), full(0.0), full(0.0)
+        for s in range(phase, scans, phases):
+            mean, noise = mean + load(by_scan, SCRATCH, s), noise + load(by_scan, SPARE, s)
+            information += load(by_scan, THIRD, s)
+        store(by_phase, MEAN, phase, mean / n)
+        store(by_phase, NOISE, phase, noise * (contrast / n))
+        store(by_phase, INFORMATION, phase, information * (contrast / n))
+    for row in range(MEAN, INFORMATION + 1):
+        repeat(by_phase, row, phases, 2 * phases + LANES)
 
 
-@subroutine
-def _add(to: Singles, values: Singles, length: int) -> None:
-    for i in range(length):
-        to[i] += values[i]
-
-
-@subroutine
-def _repeat(values: Singles, period: int, length: int) -> None:
+@inlined
+def repeat(rows: Singles, row: int, period: int, length: int) -> None:
+    """Repeat a row's first `period` values up to `length`."""
     while period < length:
-        later = values[period:]
-        for i in range(min(period, length - period)):
-            later[i] = values[i]
+        for s in range(0, min(period, length - period), LANES):
+            store(rows, row, period + s, load(rows, row, s))
         period *= 2

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from acqd.decoding.columns import Columns, end_of_segment
-from acqd.decoding.poisson.kernels.state import Positions, Shapes
+from acqd.decoding.columns import Columns
+from acqd.decoding.poisson.kernels.positions import list_row
+from acqd.decoding.poisson.kernels.state import Positions, Segment
 from acqd.decoding.poisson.model import (
     INVERSE_SIGMAS,
-    LEAST_IONS,
     LEAST_PACKET_ERROR,
     LEAST_SHARE,
     LUMP_IONS,
@@ -20,73 +20,34 @@ from acqd.decoding.poisson.model import (
     SETTLED_CHI2,
     Model,
 )
-from acqd.jit import Doubles, Records, inlined, int64, single, subroutine
+from acqd.jit import Records, Singles, inlined, int64, single, subroutine
 from acqd.jit import unsigned as u
+from acqd.simd import (
+    LANES,
+    WIDE,
+    bits,
+    count_from,
+    floor,
+    full,
+    full_wide,
+    last,
+    load,
+    load_wide,
+    lowest_bit,
+    previous,
+    running_total,
+    store,
+    total,
+    where,
+)
 
-# Rows of `Positions.vectors`.
-_MAP, _IONS, _SHARED, _PART = range(4)
-_KEPT_BITS = -(2**24)  # eight digits are far below the noise, and the rest would not compress
+# Rows of `Segment.vectors`, and of `Segment.queue`.
+_VALUES, _COUNTS, _RATIO, _IONS = range(4)
+_SHARE, _SCAN = range(2)
+_KEPT_BITS = -(2**29)  # single precision is far below the noise, and more would not compress
+_BELOW_ROUNDING = 1 - 1e-6  # so that rounding never makes a bin hold more than was recorded
 # Multiples of these fill the unit interval evenly.
 _GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
-
-
-@subroutine
-def list_positions(
-    model: Model, shapes: Shapes, positions: Positions, components: Records, count: int
-) -> float:
-    """Add the components up, and list the map by phase. Returns a segment's flat background."""
-    phases, scans, ions = model.phases, model.elements * model.phases, positions.vectors[_MAP]
-    flat = 1e-9
-    for phase in range(phases):
-        positions.listed[phase] = 0
-    for is_listing in (False, True):
-        for c in range(count):
-            component = components[c]
-            if component["row"] == 0 and not is_listing:
-                flat += component["ions"] / phases
-            for is_mirror in (False, True):
-                share = component["mirror_share"] if is_mirror else 1 - component["mirror_share"]
-                if share < LEAST_SHARE:
-                    continue
-                s = (component["first"] + is_mirror * component["mirror_shift"]) % scans
-                position, phase = divmod(s, phases)
-                for t in range(component["length"]):
-                    if not is_listing:
-                        ions[u(s)] += (
-                            share * component["ions"] * shapes.profiles[component["row"], t]
-                        )
-                    elif ions[u(s)] > 0:
-                        listed = u(positions.listed[u(phase)])
-                        positions.position[u(phase), listed] = position
-                        positions.ions[u(phase), listed], ions[u(s)] = ions[u(s)], 0.0
-                        positions.listed[u(phase)] += 1
-                    s, phase = s + 1, phase + 1
-                    if phase == phases:
-                        position, phase = position + 1, 0
-                        if s == scans:
-                            s = position = 0
-    for phase in range(phases):
-        largest, kept = flat, 0
-        for c in range(positions.listed[phase]):
-            largest = max(largest, positions.ions[phase, c])
-        least = min(LEAST_IONS, LEAST_SHARE * largest)
-        for c in range(positions.listed[phase]):
-            positions.position[phase, u(kept)] = positions.position[phase, c]
-            positions.ions[phase, u(kept)] = positions.ions[phase, c]
-            kept += positions.ions[phase, c] > least
-        positions.listed[phase] = kept
-        _weigh(model, positions, phase, flat)
-    return flat
-
-
-@inlined
-def _weigh(model: Model, positions: Positions, row: int, flat: float) -> None:
-    """The map of a phase weighs more if it fills more positions."""
-    whole, squares = flat, flat * flat / model.elements
-    for c in range(positions.listed[row]):
-        whole, squares = whole + positions.ions[row, c], squares + positions.ions[row, c] ** 2
-    positions.priors[row, 0] = whole
-    positions.priors[row, 1] = SEGMENT_PRIOR_IONS * whole * whole / squares
 
 
 @subroutine
@@ -94,7 +55,7 @@ def share_bins(
     model: Model,
     columns: Columns,
     positions: Positions,
-    flat: float,
+    segment: Segment,
     origin: int,
     first_bin: int,
     end_bin: int,
@@ -102,172 +63,173 @@ def share_bins(
     written: int,
 ) -> int:
     """Write the decoded points of these bins. Returns the new number of points in `out`."""
-    points, shared = columns.points, positions.vectors[_SHARED]
-    end, column, scale = columns.start[first_bin], first_bin, 1 / model.ion_intensity
-    while end < columns.start[u(end_bin)]:
-        while end == columns.start[u(column + 1)]:
-            column += 1
-        first, end = end, end_of_segment(points, end, columns.start[u(column + 1)])
-        row = phase = int64(points[u(first)]["phase"])
-        count, can_be_an_ion = positions.listed[u(row)], 2 * (end - first) >= len(model.delays)
-        if count == 0 and not can_be_an_ion:
-            continue
-        total = 0.0
-        for at in range(first, end):
-            total += points[u(at)]["value"] * scale
-        if not can_be_an_ion:
-            unassigned = _share_by_map(model, points, first, end, positions, row, flat)
-        else:
-            unassigned, row = _share_by_counts(
-                model, points, first, end, positions, row, flat, total
-            )
-            count = positions.listed[u(row)]
-        shared_out = unassigned
-        for c in range(count):
-            shared_out += shared[c]
-        lump = LUMP_IONS * min(total, 1.0) * shared_out / total
-        _lump(shared, count, lump, (column - origin + 0.5) * _GOLDEN + phase * _SILVER)
-        for c in range(count):
-            decoded = out[u(written)]
-            value = np.float64(shared[c] * (model.ion_intensity * total / shared_out))
-            decoded["value"] = np.int64(value.view(np.int64) & _KEPT_BITS).view(np.float64)
-            decoded["bin"], decoded["scan"] = (
-                column,
-                positions.position[u(row), c] * model.phases + phase,
-            )
-            written += shared[c] > 0
+    points, slot_of, phases, queue = columns.points, positions.slot_of, model.phases, segment.queue
+    scale, least_points = single(1 / model.ion_intensity), (len(model.delays) + 1) // 2
+    for column in range(first_bin, end_bin):
+        at, end, queued = columns.start[u(column)], columns.start[u(column + 1)], int64(0)
+        while at < end:
+            slot = int64(slot_of[points[u(at)]["scan"]])
+            phase, count, ions = points[u(at)]["scan"] - slot * phases, int64(0), 0.0
+            while points[u(at)]["scan"] == slot * phases + phase:
+                value = single(points[u(at)]["value"] * scale)
+                segment.slots[u(count)], segment.vectors[_VALUES, u(count)] = slot, value
+                at, count, ions = at + 1, count + 1, ions + value
+                if at == end:
+                    break
+                slot = int64(slot_of[points[u(at)]["scan"]])
+            if count >= least_points:
+                more = _share_by_counts(model, positions, segment, count, phase, ions, queued)
+            elif positions.phases[u(phase)]["listed"]:
+                more = _share_by_map(model, positions, segment, count, phase, queued)
+            else:
+                continue
+            start = (column - origin + 0.5) * _GOLDEN + phase * _SILVER
+            _lump(queue, queued, more, LUMP_IONS * min(ions, 1.0), start - math.floor(start))
+            queued = more
+        store(queue, _SHARE, queued, full_wide(0.0))
+        for first in range(0, queued, WIDE):
+            lanes = bits(load_wide(queue, _SHARE, first) > 0)
+            while lanes:
+                lane, point = u(first + lowest_bit(lanes)), out[u(written)]
+                decoded = np.float64(queue[_SHARE, lane] * (model.ion_intensity * _BELOW_ROUNDING))
+                point["value"] = np.int64(decoded.view(np.int64) & _KEPT_BITS).view(np.float64)
+                point["bin"], point["scan"] = column, int(queue[_SCAN, lane])
+                written, lanes = written + 1, lanes & (lanes - 1)
     return written
 
 
 @inlined
-def _lump(shared: Doubles, count: int, lump: float, start: float) -> None:
+def _lump(queue: Singles, first: int, end: int, lump: float, start: float) -> None:
     """Gather the shares below `lump` into fewer, by systematic sampling. `start` varies evenly
     from segment to segment, so that each position gets its due on average."""
-    small = 0.0
-    for c in range(count):
-        small += shared[c] if shared[c] < lump else 0.0
-    is_negligible = small < LEAST_SHARE * lump
-    size = small / max(math.ceil(small / lump), 1)
-    owed = size * (start - math.floor(start))
-    for c in range(count):
-        if shared[c] < lump:
-            owed += shared[c]
-            shared[c] = 0.0
-            while owed >= size and not is_negligible:
-                shared[c], owed = shared[c] + size, owed - size
+    smalls = full(0.0)
+    for at in range(first, end, LANES):
+        shares = load(queue, _SHARE, at)
+        smalls += where(shares < lump, shares, 0)
+    small = full(total(smalls))
+    lumps = floor(small * (1 / lump) + (1 - LEAST_SHARE))
+    size, density = small / (lumps + 1e-30), lumps / (small + 1e-30)
+    # Kept clear of a whole number, where rounding could add or lose a lump.
+    owed, given = full(0.001 + 0.998 * start), full(0.0)
+    for at in range(first, end, LANES):
+        shares = load(queue, _SHARE, at)
+        owed = last(owed) + density * running_total(where(shares < lump, shares, 0))
+        new, given = floor(owed) - previous(given, floor(owed)), floor(owed)
+        is_small = shares < lump
+        store(queue, _SHARE, at, where(is_small, where(new > 0, new * size, 0), shares))
 
 
 @inlined
 def _share_by_map(
-    model: Model, points: Records, first: int, end: int, positions: Positions, row: int, flat: float
-) -> float:
-    """For a segment too sparse to disagree with the map. Returns the background's share."""
-    n, count, shared = model.elements, positions.listed[u(row)], positions.vectors[_SHARED]
-    position, ions, part = positions.position[row], positions.ions[row], positions.vectors[_PART]
-    unassigned, level = 0.0, flat / n
-    for at in range(first, end):
-        slot, mu = n + points[u(at)]["slot"], level
-        for c in range(count):
-            part[c] = ions[c] * model.shares[u(slot - position[c])]
-            mu += part[c]
-        ratio = points[u(at)]["value"] / (mu * model.ion_intensity)
-        for c in range(count):
-            shared[c] = (shared[c] if at > first else 0.0) + part[c] * ratio
-        unassigned += level * ratio
-    return unassigned
-
-
-@inlined
-def _share_by_counts(
-    model: Model,
-    points: Records,
-    first: int,
-    end: int,
-    positions: Positions,
-    row: int,
-    flat: float,
-    total: float,
-) -> tuple[float, int]:
-    """Repeat equation (4) until it settles. Returns the background's share, and the row of
-    `positions` that was used in the end."""
-    n, vectors, scale = model.elements, positions.vectors, 1 / model.ion_intensity
-    ions, shared = vectors[_IONS], vectors[_SHARED]
-    counts, ratio, slots = positions.slots[0], positions.slots[1], positions.slots.shape[1]
-    clip_level, step = single(model.clip_level * scale), 0
-    for i in range(slots):
-        counts[i] = 0
-    for at in range(first, end):
-        counts[points[u(at)]["slot"]] = points[u(at)]["value"] * scale
-    while True:
-        count, position, prior = positions.listed[row], positions.position[row], positions.ions[row]
-        whole, weight = positions.priors[row, 0], positions.priors[row, 1]
-        if step == 0:
-            for c in range(count):
-                ions[c] = prior[c] * (total / whole)
-            level = single(flat * total / whole / n + 1e-20)
-        # Packet errors excuse no misfit if the background takes much, and average out in a crowd.
-        error = model.packet_error if level * n < MISFIT_FLAT_SHARE * total else LEAST_PACKET_ERROR
-        rho = single(
-            (MISFIT_PACKET_SIGMAS * error) ** 2 * min(2 * SEGMENT_PRIOR_IONS / weight, 1.0)
-        )
-        for i in range(slots):
-            ratio[i] = level
-        for c in range(count):
-            amount, offset = single(ions[c]), u(n - position[c])
-            for i in range(slots):
-                ratio[i] += amount * model.shares[offset + u(i)]
-        unassigned = misfit = missing = single(0)
-        for i in range(slots):
-            y, mu = counts[i], ratio[i]
-            # A clipped value is a lower bound, so it is taken to be at least what is expected.
-            lost = mu - y if (y >= clip_level) & (mu > y) else single(0)
-            excess = y + lost - mu if y > 0 else single(0)
-            misfit += excess * excess / (single(1) + mu + rho * (mu - level) * (mu - level))
-            ratio[i] = (y + lost) / mu
-            unassigned, missing = unassigned + level * ratio[i], missing + lost
-        chi2, blend = 0.0, (total + missing) / (total + missing + weight)
-        for c in range(count):
-            gathered, offset = single(0), u(n - position[c])
-            for i in range(slots):
-                gathered += ratio[i] * model.shares[offset + u(i)]
-            shared[c] = ions[c] * gathered
-            new = blend * (shared[c] + weight / whole * prior[c])
-            chi2, ions[c] = chi2 + 2 * (new - ions[c]) ** 2 / (new + ions[c] + 1), new
-        level, step = single(blend * (unassigned + weight / whole * flat) / n + 1e-20), step + 1
-        if chi2 > SETTLED_CHI2 and step < MAX_SHARING_STEPS:
-            continue
-        if row == model.phases or misfit < n + MISFIT_SIGMAS * math.sqrt(2 * n):
-            break
-        flat = _add_inverse(model, points[first:end], positions, row, flat)
-        row, step = model.phases, 0
-    if missing > 0 and count > 0:
-        # What clipping took is missing from the ion that caused it: the total stays as recorded.
-        largest = 0
-        for c in range(count):
-            largest = c if shared[c] > shared[largest] else largest
-        shared[largest] -= min(float(missing), shared[largest] / 2)
-    return float(unassigned), row
+    model: Model, positions: Positions, segment: Segment, count: int, phase: int, queued: int
+) -> int:
+    """For a segment too sparse to disagree with the map. Returns the new length of the queue."""
+    vectors, slots, n = segment.vectors, segment.slots, model.elements
+    for block in range(positions.phases[u(phase)]["blocks"]):
+        first, gathered = positions.blocks[u(phase), block], full(0.0)
+        for i in range(count):
+            ratio = vectors[_VALUES, i] / positions.expected[u(phase), u(slots[i])]
+            gathered += ratio * load(model.shares_by_position, n - slots[i] + first)
+        store(segment.queue, _SHARE, queued, gathered * load(positions.by_position, phase, first))
+        store(segment.queue, _SCAN, queued, count_from(first) * model.phases + phase)
+        queued += LANES
+    return queued
 
 
 @subroutine
-def _add_inverse(
-    model: Model, segment: Records, positions: Positions, phase: int, flat: float
-) -> float:
+def _share_by_counts(
+    model: Model,
+    positions: Positions,
+    segment: Segment,
+    count: int,
+    phase: int,
+    ions: float,
+    queued: int,
+) -> int:
+    """Repeat equation (4) until it settles. Returns the new length of the queue."""
+    n, vectors, queue, row, step = model.elements, segment.vectors, segment.queue, phase, 0
+    clip_level = model.clip_level / model.ion_intensity * _BELOW_ROUNDING
+    for slot in range(0, n, WIDE):
+        store(vectors, _COUNTS, slot, full_wide(0.0))
+        store(vectors, _RATIO, slot, full_wide(0.0))
+    for i in range(count):
+        vectors[_COUNTS, u(segment.slots[i])] = vectors[_VALUES, i]
+    while True:
+        prior, position = positions.phases[u(row)], positions.position[u(row)]
+        listed, whole, weight = prior["listed"], prior["whole"], prior["weight"]
+        if step == 0:
+            for c in range(0, listed, LANES):
+                store(vectors, _IONS, c, load(positions.ions, row, c) * (ions / whole))
+                store(queue, _SHARE, queued + c, full(0.0))
+            level = prior["flat"] * ions / whole / n + 1e-20
+        # Packet errors excuse no misfit if the background takes much, and average out in a crowd.
+        error = model.packet_error if level * n < MISFIT_FLAT_SHARE * ions else LEAST_PACKET_ERROR
+        rho = (MISFIT_PACKET_SIGMAS * error) ** 2 * min(2 * SEGMENT_PRIOR_IONS / weight, 1.0)
+        for slot in range(0, n, WIDE):
+            expected = full_wide(level)
+            for c in range(listed):
+                expected += vectors[_IONS, c] * load_wide(model.shares, n - int(position[c]) + slot)
+            store(vectors, _RATIO, slot, expected)
+        ratios, misfits, losses = full(0.0), full(0.0), full(0.0)
+        for slot in range(0, n, LANES):
+            y, mu = load(vectors, _COUNTS, slot), load(vectors, _RATIO, slot)
+            # A clipped value is a lower bound, so it is taken to be at least what is expected.
+            lost = where((y >= clip_level) & (mu > y), mu - y, 0)
+            excess, ratio = where(y > 0, y + lost - mu, 0), (y + lost) / mu
+            misfits += excess * excess / (1 + mu + rho * (mu - level) * (mu - level))
+            store(vectors, _RATIO, slot, ratio)
+            ratios, losses = ratios + ratio, losses + lost
+        unassigned, missing = level * total(ratios), total(losses)
+        for c in range(listed):
+            gathered, offset = full(0.0), n - int(position[c])
+            for slot in range(0, n, LANES):
+                gathered += load(vectors, _RATIO, slot) * load(model.shares, offset + slot)
+            queue[_SHARE, u(queued + c)] = vectors[_IONS, c] * total(gathered)
+        blend, chi2, shared = (ions + missing) / (ions + missing + weight), full(0.0), full(0.0)
+        for c in range(0, listed, LANES):
+            old, shares = load(vectors, _IONS, c), load(queue, _SHARE, queued + c)
+            new = blend * (shares + weight / whole * load(positions.ions, row, c))
+            chi2, shared = chi2 + 2 * (new - old) * (new - old) / (new + old + 1), shared + shares
+            store(vectors, _IONS, c, new)
+        level, step = blend * (unassigned + weight / whole * prior["flat"]) / n + 1e-20, step + 1
+        if total(chi2) > SETTLED_CHI2 and step < MAX_SHARING_STEPS:
+            continue
+        if row == model.phases or total(misfits) < n + MISFIT_SIGMAS * math.sqrt(2 * n):
+            break
+        _list_inverse(model, positions, segment, count, phase)
+        row, step = model.phases, 0
+    whole = unassigned + total(shared)
+    if missing > 0 and listed > 0:
+        # What clipping took is missing from the ion that caused it: the total stays as recorded.
+        tallest = queued
+        for c in range(queued, queued + listed):
+            tallest = c if queue[_SHARE, c] > queue[_SHARE, tallest] else tallest
+        missing = min(missing, queue[_SHARE, tallest] / 2)
+        queue[_SHARE, tallest], whole = queue[_SHARE, tallest] - missing, whole - missing
+    for c in range(0, listed, LANES):
+        store(queue, _SHARE, queued, load(queue, _SHARE, queued) * (ions / whole))
+        store(queue, _SCAN, queued, load(positions.position, row, c) * model.phases + phase)
+        queued += LANES
+    return queued
+
+
+@subroutine
+def _list_inverse(
+    model: Model, positions: Positions, segment: Segment, count: int, phase: int
+) -> None:
     """For a segment that the map cannot explain, list in the last row of `positions` the ions that
-    stand out in its linear inverse, and the map's. Returns its background."""
-    n, inverse, own = model.elements, positions.vectors[_IONS], model.phases
-    total = squares = 0.0
-    for j in range(n):
-        inverse[j] = 0.0
-    for at in range(len(segment)):
-        y, first = segment[at]["value"] / model.ion_intensity, n - segment[at]["slot"]
-        for j in range(n):
-            inverse[j] += y * model.inverse[u(first + j)]
-        total += y
-    lowest = math.inf
+    stand out in its linear inverse, and the map's."""
+    n, inverse = model.elements, positions.by_position[model.phases]
+    ions, squares, lowest = 0.0, 0.0, math.inf
+    for j in range(0, n, LANES):
+        values = full(0.0)
+        for i in range(count):
+            values += segment.vectors[_VALUES, i] * load(model.inverse, n - segment.slots[i] + j)
+        store(inverse, j, values)
     for j in range(n):
         lowest, squares = min(lowest, inverse[j]), squares + inverse[j] ** 2
-    noise = math.sqrt(total + model.packet_error**2 * squares / len(model.delays))
+        ions += inverse[j]
+    noise = math.sqrt(abs(ions) + model.packet_error**2 * squares / len(model.delays))
     level = low = 0.0
     for j in range(n):
         if inverse[j] <= lowest + INVERSE_SIGMAS * noise:
@@ -276,13 +238,8 @@ def _add_inverse(
     level, least = max(level / low, 0.0), max(INVERSE_SIGMAS * noise, -1.5 * lowest)
     for j in range(n):
         inverse[j] = inverse[j] - level if inverse[j] > level + least else 0.0
-    for c in range(positions.listed[phase]):
-        j = positions.position[phase, c]
+    for c in range(positions.phases[phase]["listed"]):
+        j = int(positions.position[phase, c])
         inverse[j] = max(inverse[j], min(positions.ions[phase, c], noise))
-    count = 0
-    for j in range(n):
-        positions.position[own, count], positions.ions[own, count] = j, inverse[j]
-        count += inverse[j] > 0
-    positions.listed[own], flat = count, max(level * n, min(flat, noise))
-    _weigh(model, positions, own, flat)
-    return flat
+    flat = max(level * n, min(positions.phases[phase]["flat"], noise))
+    list_row(model, positions, model.phases, int64(0), n, flat)

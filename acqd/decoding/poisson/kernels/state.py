@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from acqd.decoding.poisson.model import MAX_COMPONENTS, VECTOR, WINDOW_BINS, Model
-from acqd.jit import Doubles, Integers, Records, Singles
+from acqd.decoding.poisson.model import MAX_COMPONENTS, WINDOW_BINS, Model
+from acqd.jit import Integers, Records, Singles
+from acqd.simd import LANES, WIDE, aligned, padded
 
 LEVELS = len(WINDOW_BINS) + 1
 """The last level fits a frame's own counts, when the map was made with its neighbours'."""
@@ -26,7 +28,7 @@ COMPONENT = np.dtype(
         ("peak", "f8"),  # about the largest value of E
         ("turn", "i8"),  # of its window's fit, in which it first took part
         ("is_new", "?"),
-        ("slope", "f8"),  # of the log-likelihood, with respect to a
+        ("is_gathered", "?"),  # into `Window.gathered`
         ("curvature", "f8"),
         ("mirror_shift", "i8"),  # in scans
         ("mirror_probability", "f8"),
@@ -44,51 +46,90 @@ class Shapes(NamedTuple):
     """Row 0 is the flat background. Each level has `MAX_COMPONENTS` rows for what it adds."""
 
     profiles: Singles
-    """g, from a component's first scan."""
+    """g, from a component's first scan. Zeros fill up its last vector."""
     patterns: Singles
     """E, by scan."""
+    unwrapped: Singles
+    """Work space of two periods."""
 
 
 class Window(NamedTuple):
-    """The pooled counts of one window, and the fit at the scans that hold any."""
+    """The pooled counts of one window, and the fit at the scans that it visits."""
 
     counts: Singles
     """y, by scan."""
-    filled: Integers
-    """The scans that hold counts."""
-    design: Singles
-    """E of each component at those scans."""
-    vectors: Singles
-    """Work space at those scans."""
-    hessian: Doubles
+    filled: NDArray[np.uint32]
+    """The scans that hold counts. If they are few, only those are visited."""
+    gathered: Singles
+    """Each row of `Shapes.patterns`, at those scans."""
+    visited: Singles
+    """Values at the visited scans."""
+    rows: Integers
+    """Of each component."""
+    by_component: Singles
+    hessian: Singles
+    covariance: Singles
+
+
+# Rows of `Window.visited`.
+OBSERVED, RECIPROCAL, RATIO, WEIGHT, EXCESS = range(5)
+# Rows of `Window.by_component`.
+AMPLITUDE, SLOPE, CURVATURE, STEP = range(4)
 
 
 class Residual(NamedTuple):
-    """By scan. Each is twice as long as a frame, so that a shifted slice need not wrap round."""
+    by_scan: Singles
+    """Each row is long enough for three periods, so that a shifted stretch need not wrap round."""
+    by_phase: Singles
+    """Each row repeats, so that a vector can start at any phase."""
+    phase_of: NDArray[np.uint32]
+    """Of the scans of two periods."""
 
-    expected: Singles
-    variance: Singles
-    gradient: Singles
-    """Of the log-likelihood, with respect to the ions at each drift time."""
-    vectors: Singles
 
-
-# Rows of `Residual.vectors`. The first three repeat one value for each phase.
-MEAN, NOISE, INFORMATION, SCRATCH, SPARE, BEST = range(6)
+# Rows of `Residual.by_scan`. The gradient is that of the log-likelihood, with respect to the ions
+# at each drift time.
+EXPECTED, VARIANCE, GRADIENT, BEST, BEST_SIGMA, SCRATCH, SPARE, THIRD = range(8)
+# Rows of `Residual.by_phase`.
+MEAN, NOISE, INFORMATION, SMOOTH_NOISE, SPARE_NOISE, LIMIT = range(6)
 
 
 class Positions(NamedTuple):
-    """The map of the narrowest window, by phase: where a segment's ions may come from."""
+    """The map of the narrowest window: where a segment's ions may come from. It has a row for each
+    phase, and a last one for a segment that needs a map of its own."""
 
-    listed: Integers
-    position: Integers
-    ions: Doubles
-    vectors: Doubles
-    """Work space by position."""
-    slots: Singles
-    """Work space by slot."""
-    priors: Doubles
-    """For each phase: the map's sum, and what it weighs in ions."""
+    phases: Records
+    position: Singles
+    ions: Singles
+    """At those positions. Zeros fill up the last vector."""
+    blocks: Integers
+    """The first positions of the vectors of `by_position` that hold any."""
+    by_position: Singles
+    expected: Singles
+    """μ, by slot."""
+    slot_of: NDArray[np.uint32]
+    """Of each scan."""
+
+
+PHASE = np.dtype(
+    [
+        ("listed", "i8"),  # in `Positions.position`
+        ("blocks", "i8"),
+        ("flat", "f8"),  # ions of the background
+        ("whole", "f8"),  # all ions
+        ("weight", "f8"),  # in ions, against a segment's own counts
+    ]
+)
+
+
+class Segment(NamedTuple):
+    """Work space for sharing."""
+
+    vectors: Singles
+    """By slot or position."""
+    slots: Integers
+    """Of its points."""
+    queue: Singles
+    """The shares of a bin's segments, and their scans."""
 
 
 class Progress(NamedTuple):
@@ -109,37 +150,45 @@ class Work(NamedTuple):
     window: Window
     residual: Residual
     positions: Positions
+    segment: Segment
     progress: Progress
 
 
 def allocate(model: Model) -> Work:
     """Most of this memory is never touched, and so never takes up any."""
-    n, phases = model.elements, model.phases
-    padded, rows = -(-n * phases // VECTOR) * VECTOR, 1 + LEVELS * MAX_COMPONENTS
-
-    def singles(*shape: int) -> Singles:
-        return np.zeros(shape, np.float32)
-
-    shapes = Shapes(np.empty((rows, padded), np.float32), np.empty((rows, padded), np.float32))
-    shapes.patterns[0] = (np.arange(padded) < n * phases) / (n * phases)
+    n, phases, scans = model.elements, model.phases, model.elements * model.phases
+    length, slots, rows = padded(scans), padded(n) + WIDE, 1 + LEVELS * MAX_COMPONENTS
+    # The extra vector keeps rows from competing for the same sets of the cache.
+    stride, places = length + LANES, np.arange(2 * length + LANES, dtype=np.uint32)
+    shapes = Shapes(aligned(rows, stride), aligned(rows, stride), aligned(2 * length + WIDE))
+    shapes.patterns[0, :scans] = 1 / scans
     return Work(
         np.zeros((LEVELS, MAX_COMPONENTS), COMPONENT),
         shapes,
         Window(
-            singles(padded),
-            np.zeros(padded + 1, np.int64),
-            singles(MAX_COMPONENTS, padded),
-            singles(5, padded),
-            np.zeros((MAX_COMPONENTS + 1, MAX_COMPONENTS)),
+            aligned(length),
+            np.zeros(length, np.uint32),
+            aligned(rows, padded(length // 2) + LANES),
+            aligned(5, stride + WIDE),
+            np.zeros(MAX_COMPONENTS, np.int64),
+            aligned(4, MAX_COMPONENTS),
+            aligned(MAX_COMPONENTS, MAX_COMPONENTS),
+            aligned(MAX_COMPONENTS, MAX_COMPONENTS),
         ),
-        Residual(singles(padded), singles(padded), singles(2 * padded), singles(6, 3 * padded)),
+        Residual(
+            aligned(8, 3 * length + 3 * WIDE + LANES),
+            aligned(6, padded(3 * phases) + WIDE),
+            places % np.uint32(phases),
+        ),
         Positions(
-            np.zeros(phases + 1, np.int64),
-            np.zeros((phases + 1, n), np.int64),
-            np.zeros((phases + 1, n)),
-            np.zeros((4, n * phases)),
-            singles(2, -(-n // VECTOR) * VECTOR),
-            np.zeros((phases + 1, 2)),
+            np.zeros(phases + 1, PHASE),
+            aligned(phases + 1, slots),
+            aligned(phases + 1, slots),
+            np.zeros((phases + 1, slots // LANES), np.int64),
+            aligned(phases + 1, slots),
+            aligned(phases + 1, slots),
+            places[:scans] // np.uint32(phases),
         ),
+        Segment(aligned(4, slots), np.zeros(n, np.int64), aligned(2, (phases + 1) * slots)),
         Progress(*np.zeros((3, LEVELS), np.int64)),
     )

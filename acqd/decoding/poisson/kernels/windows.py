@@ -12,8 +12,9 @@ from acqd.decoding.poisson.kernels.inheritance import (
     remember,
     set_prior,
 )
+from acqd.decoding.poisson.kernels.positions import list_positions
 from acqd.decoding.poisson.kernels.profiles import is_sharp, start_component
-from acqd.decoding.poisson.kernels.sharing import list_positions, share_bins
+from acqd.decoding.poisson.kernels.sharing import share_bins
 from acqd.decoding.poisson.kernels.state import Work
 from acqd.decoding.poisson.layout import Layout
 from acqd.decoding.poisson.model import (
@@ -54,10 +55,10 @@ def decode_bins(
     which a later call can go on, and the numbers of points and ambiguities.
     """
     model, own, pooled, layout, work, out = borrowed((model, own, pooled, layout, work, out))
-    components, shapes, window, residual, positions, (counts, widths, ends) = work
+    components, shapes, window, residual, positions, segment, (counts, widths, ends) = work
     is_narrow = layout.end_bin - layout.first_bin <= NARROW_FRAME_BINS
     written = reported = int64(0)
-    listed, flat, column = -1, 0.0, first_bin
+    listed, column = -1, first_bin
     while column < end_bin and reported + MAX_COMPONENTS <= len(ambiguities):
         # Fit each level whose window has ended, until one has too few ions to change the map.
         deepest = level = 0
@@ -120,9 +121,10 @@ def decode_bins(
         if deepest >= 0:
             row, count = components[deepest], counts[deepest]
             if listed != deepest:
-                flat, listed = list_positions(model, shapes, positions, row, count), deepest
+                list_positions(model, shapes, positions, row, count)
+                listed = deepest
             written = share_bins(
-                model, own, positions, flat, layout.first_bin, column, end, out, written
+                model, own, positions, segment, layout.first_bin, column, end, out, written
             )
             reported = _report(row, count, column, end, ambiguities, reported)
         column = end
