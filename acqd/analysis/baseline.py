@@ -1,11 +1,11 @@
 """The level of a trace where it has no peaks."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import Chebyshev
 from numpy.typing import NDArray
-from scipy.interpolate import BSpline
 
 Trace: TypeAlias = NDArray[np.float64]
 
@@ -68,8 +68,10 @@ def _dip_sigma(residuals: Trace) -> float:
     return robust_sigma(residuals[residuals <= 0])
 
 
-def _robust_spline(rows: Trace, values: Trace, degree: int, pieces: int) -> "BSpline[np.float64]":
+def _robust_spline(rows: Trace, values: Trace, degree: int, pieces: int) -> Callable[..., Trace]:
     """A spline, refitted to the points within its noise band until that set stops changing."""
+    from scipy.interpolate import BSpline  # slow to import, and a daemon never needs it
+
     piece = (rows[-1] + rows[0] + 2) / pieces
     knots = np.arange(-degree, pieces + degree + 1) * piece - 1
     design = BSpline.design_matrix(rows, knots, degree).toarray()

@@ -18,10 +18,9 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
+import scipy  # loads a subpackage on first use, so a daemon starts without them
 from numpy.fft import irfft, rfft
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 Floats: TypeAlias = NDArray[np.float64]
 
@@ -84,19 +83,21 @@ def cyclic_ghost(decoded: Floats, kernel: Floats, scans_per_element: int) -> Flo
         by_drift_time = np.where(is_peak, peaks, 0.0) * np.arange(1, len(peaks) + 1)
         shifts = (scans_per_element // 2, (scans_per_element + 1) // 2)
         expected = np.mean([np.roll(by_drift_time, -shift) for shift in shifts], axis=0)
-        seen = ~maximum_filter1d(is_peak, 3, mode="wrap")
+        seen = ~scipy.ndimage.maximum_filter1d(is_peak, 3, mode="wrap")
         residual = (signal - baseline) * seen
         expected *= _fitted_factor(ghost_of(expected), residual, seen, noise, scans_per_element)
         if expected.max() / 2 < _LEAST_GHOST:
             return np.zeros(len(decoded))
-        spread = maximum_filter1d(expected, 2 * scans_per_element + 1, mode="wrap")
+        spread = scipy.ndimage.maximum_filter1d(expected, 2 * scans_per_element + 1, mode="wrap")
         misfit = residual - ghost_of(expected) * seen
         ghost = ghost_of(expected + _refinement(misfit, seen, response, spread, noise))
     return polarity * float(height) * ghost
 
 
 def _baseline_and_noise(trace: Floats) -> tuple[Floats, float]:
-    baseline: Floats = median_filter(trace, len(trace) // _BASELINE_WINDOWS | 1, mode="wrap")
+    baseline: Floats = scipy.ndimage.median_filter(
+        trace, len(trace) // _BASELINE_WINDOWS | 1, mode="wrap"
+    )
     return baseline, max(_SIGMA_PER_MAD * float(np.median(np.abs(trace - baseline))), _LEAST_NOISE)
 
 
@@ -139,13 +140,15 @@ def _refinement(
     It is ridge regression: each scan of d has a normal prior with the standard deviation `spread`.
     """
     scans = len(misfit)
-    model = LinearOperator(
+    model = scipy.sparse.linalg.LinearOperator(
         (scans, scans),
         matvec=lambda change: irfft(rfft(change * spread) * response, scans) * seen,
         rmatvec=lambda error: irfft(rfft(error * seen) * response.conj(), scans) * spread,
         dtype=np.float64,
     )
-    return np.asarray(spread * lsqr(model, misfit, damp=noise, iter_lim=_SOLVER_STEPS)[0])
+    return np.asarray(
+        spread * scipy.sparse.linalg.lsqr(model, misfit, damp=noise, iter_lim=_SOLVER_STEPS)[0]
+    )
 
 
 def matrix_ghost(
