@@ -1,5 +1,7 @@
 """The `acqd` command. Its modules import late, so that `acqd status` answers at once."""
 
+import atexit
+import gc
 import io
 import pkgutil
 import sys
@@ -35,6 +37,7 @@ def _root(
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or the exit would search all of SciPy and numba for garbage
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may hold what it cannot show
     try:
