@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from acqd.cli import main
+from tests import forks
 from tests.recordings import write_run
 
 settings.register_profile(
@@ -20,6 +22,35 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cold-start", action="store_true", help="start no acqd by a fork")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "cold_start: starts no acqd by a fork (tests/forks.py)")
+    is_first = not hasattr(config, "workerinput")
+    if is_first and sys.platform == "linux" and not config.getoption("--cold-start"):
+        config.add_cleanup((stack := ExitStack()).close)
+        stack.enter_context(forks.server())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _forking():
+    with pytest.MonkeyPatch.context() as patch:
+        if forks.ADDRESS in os.environ:
+            patch.setattr(forks.Popen, "environment", forks.early_variables(os.environ))
+            patch.setattr(subprocess, "Popen", forks.Popen)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _cold_start(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.node.get_closest_marker("cold_start"):
+            patch.setattr(forks.Popen, "environment", None)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -27,6 +27,7 @@ def true_drift_ms(mz, charge, ccs_a2):
     return 2.1 / (mobility * 2000) * 1e3
 
 
+@pytest.mark.cold_start
 def test_a_bare_req_socket_gets_all_six_peptides(tmp_path):
     with serving(tmp_path) as daemon, zmq.Context() as context, context.socket(zmq.REQ) as socket:
         socket.rcvtimeo, socket.linger = PATIENCE_S * 1000, 0
@@ -55,6 +56,7 @@ def test_a_bare_req_socket_gets_all_six_peptides(tmp_path):
         assert abs(near[patch.sum(axis=0).argmax()] - true_bin) <= 1, ion["name"]
 
 
+@pytest.mark.cold_start
 def test_demo_finds_what_the_simulator_put_in(acqd_cli, tmp_path):
     lines = acqd_cli("demo", cwd=tmp_path).stdout.splitlines()
     figures = [line.split("+")[1].split() for line in lines if "+ " in line]

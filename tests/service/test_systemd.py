@@ -106,6 +106,7 @@ def test_the_watchdog_is_fed_only_while_no_driver_hangs(serve, notify):
     wait_for(lambda: received(notify, 60) == "STOPPING=1")
 
 
+@pytest.mark.cold_start
 def test_sigterm_finishes_the_file_despite_a_stalled_subscriber(serve):
     daemon = serve(settings=["detector.source_scale=1", "detector.paced=false"])
     with daemon.client.subscribe(["frame", "result", "preview"]):

@@ -164,7 +164,8 @@ def test_events_announce_what_is_in_the_file(daemon):
     assert decoded.sum() == pytest.approx(seen["preview"].data["total"])
 
 
-def test_a_slow_subscriber_sees_its_gap_and_slows_nobody(daemon):
+def test_a_slow_subscriber_sees_its_gap_and_slows_nobody(serve):
+    daemon = serve("--workers", 0)  # or the next tests would wait for 2,000 frames to be decoded
     tiny = {"method.scans_per_element": 2, "method.sequence": "maximal-3", "detector.paced": False}
     daemon.client.configure(overrides=tiny)
     with daemon.client.subscribe(["frame"]) as slow:

@@ -96,6 +96,7 @@ def test_no_value_of_any_setting_breaks_the_daemon(ask, data):
     assert ask(request("configure", {"config": tables}))["result"]["state"] == "idle"
 
 
+@pytest.mark.cold_start
 def test_oversized_input_is_refused_under_a_memory_cap(serve):
     daemon = serve("--workers", 0)
     process = psutil.Process(daemon.process.pid)

@@ -28,6 +28,7 @@ def test_fifty_kills_lose_no_frame_that_was_reported_as_stored(serve):
             wait_for(lambda path=path: decoded_frames(path) == whole_frames(path))
 
 
+@pytest.mark.cold_start
 def test_after_a_kill_no_worker_is_left_and_close_gate_closes_it(serve, acqd_cli, tmp_path):
     daemon = serve()
     daemon.client.start()
@@ -57,6 +58,7 @@ def test_a_client_outlives_a_restart_in_mid_request(serve):
             client.start(token="t")
 
 
+@pytest.mark.cold_start
 def test_a_dead_log_pipe_and_a_closed_terminal_still_end_runs_well(serve):
     daemon = serve("--workers", 0)
     end(daemon.process)

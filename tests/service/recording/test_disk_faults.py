@@ -99,6 +99,7 @@ def test_a_damaged_file_in_the_data_directory_stops_nothing(serve):
     assert rows(path, "SELECT number FROM failures") == [(1,)]
 
 
+@pytest.mark.cold_start
 def test_a_stalled_disk_does_not_keep_the_daemon_from_exiting(serve):
     daemon = serve(*NO_WORKERS)
     path = daemon.client.start()["run"]["path"]

@@ -23,6 +23,7 @@ def all_decoded(daemon, verdict):
     assert daemon.client.status()["run"]["frames_decoded"] == run["frames_acquired"]
 
 
+@pytest.mark.cold_start
 def test_a_killed_or_frozen_worker_is_replaced(serve):
     daemon = serve(settings=["service.decode_timeout_s=1"])
     daemon.client.start()
@@ -53,6 +54,7 @@ def test_a_frame_that_crashes_every_worker_is_set_aside(serve):
     assert (number, "died" in cause) == (3, True)
 
 
+@pytest.mark.cold_start
 def test_a_run_that_ends_before_the_first_worker_is_ready_waits_for_it(serve):
     daemon = serve(settings=["service.drain_timeout_s=1", "detector.paced=false"], workers=0)
     assert daemon.acquire(1)["frames_decoded"] == 1
