@@ -72,6 +72,10 @@ class Config:
         assert isinstance(gate, Gate)
         return gate
 
+    def require_start_input(self) -> None:
+        if not self.make_gate().has_start_input:
+            raise InputError("external_start: the gate has no start input")
+
     def make_detector(self) -> Detector[Any, Any]:
         detector = load_driver(self.detector.driver)(self.detector)
         assert isinstance(detector, Detector)

@@ -50,18 +50,18 @@ def list_peaks(
     """
     intensities = decoded.intensities if isinstance(decoded, Result) else decoded
     options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(decoded, Result):
+        options.setdefault("saturated_bins", decoded.saturated_bins)
     if header.axes.rows.key == "frequency_hz":
         for name in _DRIFT_OPTIONS.keys() & options.keys():
             raise InputError(
                 f"{_DRIFT_OPTIONS[name]} is for drift times, and a frequency scan has none"
             )
-        options.pop("clipped", None)
         return PeakList(find_overtone_peaks(intensities, header, rates=rates, **options))
     if isinstance(decoded, Result):
         is_counted = decoded.noise_model in ("counts", "pulse heights")
         known = {
             "ambiguities": decoded.ambiguities,
-            "saturated_bins": decoded.saturated_bins,
             "ion_intensity": decoded.ion_intensity if is_counted else None,
         }
         options = known | options

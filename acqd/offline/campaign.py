@@ -10,7 +10,7 @@ from acqd.errors import AcqdError, FileError, InputError
 from acqd.offline.convert import Conversion, ConversionReport, demux
 from acqd.offline.pools import dask_pool, local_pool
 from acqd.offline.resume import require_done
-from acqd.storage.formats import READABLE, WRITABLE
+from acqd.storage.formats import READABLE, WRITABLE, output_format
 
 _IN_FOLDERS = [suffix for suffix in READABLE if suffix != ".txt"]  # .txt is mostly notes
 
@@ -29,6 +29,8 @@ def plan(inputs: Sequence[Path], template: Conversion, suffix: str | None) -> li
     folder = template.output
     if folder.is_file() or (folder.suffix.lower() in WRITABLE and not folder.is_dir()):
         raise InputError(f"with several inputs, -o names a folder, and {folder} is a file's name")
+    if suffix:
+        suffix = output_format(folder / f"*.{suffix.lstrip('.')}").suffixes[0]
     sources = {source.resolve(): source for path in inputs for source in _files(path)}
     jobs: dict[str, Conversion] = {}
     for source in sources.values():

@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -39,8 +39,8 @@ class ScpiSettings(ControlSettings):
     """The query for its setpoint. Without it, a ramp starts from the measured value."""
     read_error: Command | None = None
     """A query such as `SYST:ERR?`, which must return 0 after each write."""
-    identify: Command | None = "*IDN?"
-    """The query for its name. Null for an instrument that has none."""
+    identify: Command | Literal[""] | None = "*IDN?"
+    """The query for its name. Empty for an instrument that has none."""
     reply_pattern: str = Field(r"{number}\s*[A-Za-z]*", max_length=500)
     """A regular expression for a whole reply, in which `{number}` stands for the value."""
     scale: float = 1.0

@@ -168,3 +168,14 @@ def test_a_calibration_that_cannot_be_right_is_refused():
         calibrate_mz(TOF, [(500, 500.1), (500, 500.1)])
     with pytest.raises(InputError, match="arriving sooner"):
         calibrate_mz(TOF, [(500, 700), (700, 500)])
+
+
+@pytest.mark.parametrize("bin_ns", [0.25, 1.0, 4.0])
+def test_a_calibration_holds_at_another_bin_width(bin_ns):
+    def bin_of(mz, width_ns):  # bin 0 is centred half a bin after the extraction
+        return (np.sqrt(mz) / 0.7 + 0.05) * 1e3 / width_ns - 0.5
+
+    uncalibrated = TOF.model_copy(update={"bin_ns": 1.0, "mz_slope_per_us": None})
+    saved, _ = fit_mz(uncalibrated, [(bin_of(mz, 1.0), mz) for mz in (322.048, 922.010)])
+    axes = saved.calibrated_axes(uncalibrated.model_copy(update={"bin_ns": bin_ns}))
+    assert axes.mz(bin_of(622.029, bin_ns)) == pytest.approx(622.029, rel=1e-8)

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array, vstack
 
+from acqd.analysis.listing import list_peaks
 from acqd.analysis.overtone import find_overtone_peaks, fit_conversion_rates
 from acqd.errors import InputError
+from acqd.frame import Result
 from tests.overtone_scans import FUNDAMENTAL_HZ, STABLE, around, scan
 
 
@@ -41,6 +43,18 @@ def test_main_and_side_peaks_give_one_cross_section(stable):
     assert sum(peak.area for peak in peaks) == pytest.approx(
         intensities.sum() - 500 * intensities.shape[0], rel=0.03
     )
+
+
+def test_an_ion_that_saturates_the_detector_is_marked(stable):
+    intensities, header = stable
+    apex = int(intensities.sum(axis=0).argmax())
+
+    def marks(*saturated_bins, **options):
+        result = Result(intensities, "none", saturated_bins=saturated_bins)
+        return {peak.saturated for peak in list_peaks(result, header, rates=False, **options)}
+
+    assert marks() == marks((0, 10)) == {False}
+    assert marks((apex, apex)) == marks(clipped=intensities >= intensities.max()) == {True}
 
 
 def test_overtones_are_numbered_without_the_fundamental(stable):

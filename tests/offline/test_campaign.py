@@ -47,6 +47,12 @@ def test_a_bad_file_stops_no_other_and_dask_gives_the_same(acqd, folder, tmp_pat
         assert (tmp_path / "local" / name).read_bytes() == (tmp_path / "dask" / name).read_bytes()
 
 
+@pytest.mark.parametrize(("asked", "made"), [("MZML", "a.mzML"), (".uimf", "a.uimf")])
+def test_the_outputs_format_can_be_chosen(acqd, folder, tmp_path, asked, made):
+    acqd("demux", folder / "a.acq", "-o", "out", "--format", asked, "--jobs", 1)
+    assert names(tmp_path / "out") == [made]
+
+
 def test_a_killed_campaign_leaves_no_process_and_resumes(acqd, tmp_path):
     raw, out = tmp_path / "raw", tmp_path / "out"
     raw.mkdir()
@@ -100,6 +106,7 @@ def test_an_output_counts_as_done_only_with_the_same_frames(tmp_path, suffix):
         ("raw -o raw --force", "would replace an input"),
         ("raw -o out.csv", "-o names a folder"),
         ("raw/a.acq other/A.acq -o out", "would both be written"),
+        ("raw -o out --format xlsx", "mzML"),
         ("empty -o out", "holds no files"),
         ("raw -o out --scheduler nonsense://x", "cannot reach a Dask scheduler"),
     ],

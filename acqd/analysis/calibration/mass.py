@@ -22,14 +22,17 @@ class MzCalibration(Settings):
     intercept_us: float
     relative_sd: NonNegativeFloat = 0.0
     """The scatter of the calibrants about the line."""
+    bin_ns: PositiveFloat | None = None
+    """Of the run that it was made on. The intercept includes half a bin."""
 
     def calibrated_axes(self, axes: Axes) -> Axes:
         _require_bins(axes)
+        bin_ns = axes.bin_ns or self.bin_ns or _UNKNOWN_BIN_NS
         return axes.model_copy(
             update={
-                "bin_ns": axes.bin_ns or _UNKNOWN_BIN_NS,
+                "bin_ns": bin_ns,
                 "mz_slope_per_us": self.slope_per_us,
-                "mz_intercept_us": self.intercept_us,
+                "mz_intercept_us": self.intercept_us + ((self.bin_ns or bin_ns) - bin_ns) / 2e3,
             }
         )
 
@@ -44,7 +47,8 @@ def fit_mz(axes: Axes, references: Sequence[tuple[float, float]]) -> tuple[MzCal
     """
     _require_bins(axes)
     shown, true = np.array(references, dtype=float).T
-    bin_us = (axes.bin_ns or _UNKNOWN_BIN_NS) / 1e3
+    bin_ns = axes.bin_ns or _UNKNOWN_BIN_NS
+    bin_us = bin_ns / 1e3
     if axes.mz_slope_per_us is None or axes.bin_ns is None:
         flight_us = shown * bin_us
     else:
@@ -59,7 +63,7 @@ def fit_mz(axes: Axes, references: Sequence[tuple[float, float]]) -> tuple[MzCal
         tolerance=max(_TOLERANCE, 0.5 * bin_us / float(np.median(flight_us))),
         intercept=axes.mz_intercept_us,
     )
-    values = {"slope_per_us": 1 / fit.slope, "intercept_us": fit.intercept}
+    values = {"slope_per_us": 1 / fit.slope, "intercept_us": fit.intercept, "bin_ns": bin_ns}
     return MzCalibration.parse(values | {"relative_sd": fit.relative_sd}), fit
 
 

@@ -1,12 +1,13 @@
 """The peaks of an overtone scan: overtone numbers, cross sections and conversion rates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 
 from acqd.analysis import mobility
@@ -37,18 +38,27 @@ def find_overtone_peaks(
     mass_da: float | None = None,
     charge: int | None = None,
     rates: bool = True,
+    clipped: "Intensities | None" = None,
+    saturated_bins: Sequence[tuple[int, int]] = (),
 ) -> list[Peak]:
     """One `Peak` for each resonance of each ion, in order of m/z and then of frequency.
 
     Peaks below `threshold` times the largest area are left out. `mass_da` and `charge` stand in
     where isotopes do not give them. With `rates`, the peaks of a conformer that changes shape
     carry its rate, taken as irreversible; that fit takes some seconds for each ion.
+    All peaks of an ion are marked saturated if its bins are non-zero in `clipped`, or lie in one
+    of the inclusive ranges of `saturated_bins`.
     """
     check_threshold(threshold)
+    is_saturated = np.zeros(intensities.shape[-1], np.bool_)
+    if clipped is not None:
+        is_saturated |= np.asarray(clipped.sum(axis=0)) > 0
+    for first, last in saturated_bins:
+        is_saturated[first : last + 1] = True
     ions = _find_ions(intensities, header, threshold, mass_da, charge)
     least = threshold * max((peak.area for ion in ions for peak in ion.resonances), default=0.0)
     peaks = [
-        peak
+        replace(peak, saturated=bool(is_saturated[ion.bins].any()))
         for ion in ions
         if any(resonance.area >= least for resonance in ion.resonances)
         for peak in ion.peaks(rates)
@@ -86,6 +96,7 @@ class _Ion:
     geometry: Geometry
     identity: Peak
     """The fields that all its peaks share."""
+    bins: NDArray[np.int64]
     scan: Scan
     resonances: list[Resonance]
     overtones: list[Fraction | None]
@@ -172,5 +183,5 @@ def _find_ions(
             ).with_mass(None, mass_da, charge)
             spread = geometry.spread(identity.charge or 1, tube) if tube else _GREATEST_SPREAD
             overtones = assign_overtones(resonances, scan, geometry, spread)
-            ions.append(_Ion(header, geometry, identity, scan, resonances, overtones))
+            ions.append(_Ion(header, geometry, identity, found.bins, scan, resonances, overtones))
     return ions

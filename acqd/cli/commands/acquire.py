@@ -72,6 +72,8 @@ def run(
     names = control_names(config)
     for_controls = [text for text in overrides if text.split("=")[0].strip() in names]
     parsed = load_config(config, [text for text in overrides if text not in for_controls])
+    if external_start:
+        parsed.require_start_input()
     make_source = partial(Instrument, parsed, limits.clock_timeout_s)
     path = output or _timed_name("run")
     request = RunRequest(path, frames, duration_s, external_start=external_start)

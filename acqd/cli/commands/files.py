@@ -57,13 +57,6 @@ Polarity = Annotated[
 ]
 
 
-class Format(StrEnum):
-    ACQ = "acq"
-    UIMF = "uimf"
-    CSV = "csv"
-    MZML = "mzML"
-
-
 @app.command()
 def info(
     file: InputFile,
@@ -107,11 +100,12 @@ def demux(
     polarity: Polarity = None,
     neighbours: Neighbours = None,
     to: Annotated[
-        Format | None,
+        str | None,
         typer.Option(
             "--format",
-            case_sensitive=False,
-            help="The format of the files in an output folder. By default each input's own.",
+            metavar="SUFFIX",
+            help="The format of the files in an output folder, such as mzML. By default each "
+            "input's own.",
         ),
     ] = None,
     cores: Annotated[
@@ -134,7 +128,7 @@ def demux(
     )
     job = _with_options(job, column, polarity, neighbours)
     if len(inputs) > 1 or inputs[0].is_dir() or output.is_dir() or to:
-        _run_campaign(campaign.plan(inputs, job, to and f".{to}"), cores, scheduler)
+        _run_campaign(campaign.plan(inputs, job, to), cores, scheduler)
     elif scheduler is not None:
         _run_campaign([job], cores, scheduler)
     else:

@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from acqd.errors import FileError, InputError
+from acqd.errors import FileError
 from acqd.protocol.openrpc import openrpc_document
 from acqd.protocol.records import LeaseToken, State, Status, WaitingRuns
 from acqd.protocol.requests import (
@@ -119,11 +119,8 @@ class Commands:
         self._require_permission(params.lease)
         if params.token not in self._start_tokens:
             self._queue.require_inactive("start")
-            if (
-                params.external_start
-                and not self._configuration.in_force.make_gate().has_start_input
-            ):
-                raise InputError("external_start: the gate has no start input")
+            if params.external_start:
+                self._configuration.in_force.require_start_input()
             sample = params.sample.model_dump(exclude_unset=True)
             path = self._run_path(params)
             await self._controller.start(

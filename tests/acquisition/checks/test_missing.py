@@ -50,6 +50,13 @@ def test_a_run_ends_with_one_line_and_no_file(refusal, config, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_an_external_start_with_no_input_for_it_replaces_no_file(refusal, tmp_path):
+    (tmp_path / "run.acq").write_text("earlier")
+    done = refusal("run", "ni6711-timetagger", "--external-start", "-o", "run.acq", "--force")
+    assert "no start input" in done.stderr
+    assert (tmp_path / "run.acq").read_text() == "earlier"
+
+
 @pytest.mark.parametrize("config", ABSENT)
 def test_the_daemon_does_not_start(refusal, config):
     with tempfile.TemporaryDirectory() as folder:

@@ -14,7 +14,7 @@ SUPPLY = {"address": "ASRL1::INSTR", "unit": "V", "scale": 1000, "read": "VOLT?"
 SUPPLY |= {"write": "VOLT {value:.5f}", "read_error": "SYST:ERR?"}
 SUPPLY |= {"minimum": 0, "maximum": 500, "ramp_per_s": 1e3, "tolerance": 0.5}
 GAUGE = {"address": "ASRL2::INSTR", "unit": "Torr", "scale": 0.750062, "read": "PR1"}
-GAUGE |= {"identify": None, "read_termination": "\r\n", "write_termination": "\r"}
+GAUGE |= {"identify": "", "read_termination": "\r\n", "write_termination": "\r"}
 
 
 @pytest.fixture

@@ -96,6 +96,16 @@ def test_a_fault_ends_a_tune(bench):
     assert status["tune"] is None
 
 
+def test_stopping_a_tune_does_not_report_the_fault_of_an_earlier_run(bench, acqd_cli):
+    bench.client.configure(set={"gate.faults": [{"name": "unplug", "at_s": 0.2}]})
+    bench.client.start()
+    bench.until(lambda status: status["state"] == "fault")
+    bench.client.reset()
+    bench.client.configure(set={"gate.faults": []})
+    assert bench.client.tune()["run"]["verdict"] == "fault"
+    assert "idle" in acqd_cli("stop", "--wait", "--control", bench.endpoint).stdout
+
+
 def test_a_run_by_time_ends_with_the_frame_that_reaches_it(bench):
     with pytest.raises(RefusedError, match="not both"):
         bench.client.start(frames=2, duration_s=1)

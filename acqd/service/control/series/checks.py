@@ -43,8 +43,8 @@ def check_plan(plan: SeriesPlan, configuration: Configuration, controls: Control
         with _blaming(overrides):
             config = replace(configuration.current, **tables)
             _check_fit(config, configuration.devices)
-            if plan.external_start and not config.make_gate().has_start_input:
-                raise InputError("external_start: the gate has no start input")
+            if plan.external_start:
+                config.require_start_input()
 
 
 def _variants(
