@@ -57,7 +57,7 @@ def strongest_ions(peaks: list[Peak]) -> list[Ion]:
     """In order of m/z, so that an ion keeps its colour while the same ones are strongest."""
     chosen: list[float] = []
     below, above = ENVELOPE_MZ
-    for peak in sorted(peaks, key=lambda peak: -peak.area):
+    for peak in _strongest_first(peaks):
         if len(chosen) == len(ION_COLOURS):
             break
         if peak.mz is not None and all(abs(peak.mz - mz) > above for mz in chosen):
@@ -76,7 +76,7 @@ def row_position(peak: Peak, scale: Scale) -> float:
 
 def row_labels(peaks: list[Peak], scale: Scale, line: Line, room: Room) -> list[Label]:
     """Drift times, or overtone numbers, for the tallest peaks of a line."""
-    texts = {row_position(peak, scale): _row_text(peak, scale) for peak in peaks}
+    texts = {row_position(peak, scale): _row_text(peak, scale) for peak in _strongest_first(peaks)}
     reach = 0.003 * float(np.ptp(line[0])) if len(line[0]) else 0.0
     size_px = _LETTER_PX[0] * max(map(len, texts.values()), default=0) + 1, _LETTER_PX[1]
     return _spaced(texts, line, (-reach, reach), room, size_px)
@@ -86,10 +86,14 @@ def mass_labels(peaks: list[Peak], line: Line, room: Room) -> list[Label]:
     """For a spectrum that runs upwards, so that the labels stand beside its peaks."""
     texts = {
         peak.mz: f"{peak.mz:.2f}" + (f" ({peak.charge_label})" if peak.charge else "")
-        for peak in peaks
+        for peak in _strongest_first(peaks)
         if peak.mz is not None
     }
     return _spaced(texts, line, ENVELOPE_MZ, room, (_LETTER_PX[1] - 2, MASS_LABEL_PX))
+
+
+def _strongest_first(peaks: list[Peak]) -> list[Peak]:
+    return sorted(peaks, key=lambda peak: -peak.area)
 
 
 def _row_text(peak: Peak, scale: Scale) -> str:
@@ -103,7 +107,8 @@ def _spaced(
 ) -> list[Label]:
     """The labels that fit, tallest first. Each stands on the line's highest point within `reach`.
 
-    `size_px` is that of one label, along the line and across it.
+    Of those that share a point, the first in `texts` wins. `size_px` is that of one label, along
+    the line and across it.
     """
     positions, values = line
     if not len(positions):
@@ -111,16 +116,21 @@ def _spaced(
     along = size_px[0] / max(room.along_px, 1) * (positions[-1] - positions[0])
     across = size_px[1] / max(room.tallest_px, 1) * values.max()
 
-    def tallest(position: float, around: Span) -> float:
+    def tallest(position: float, around: Span) -> int:
         start, stop = np.searchsorted(positions, np.add(position, around))
-        return float(values[max(start - 1, 0) : stop + 1].max())
+        start = max(start - 1, 0)
+        return int(start + values[start : stop + 1].argmax())
 
+    on_point: dict[int, Label] = {}
+    for position, text in texts.items():
+        point = tallest(position, reach)
+        on_point.setdefault(point, Label(position, float(values[point]), text))
     labels = [
-        Label(position, height, text)
-        for position, text in texts.items()
+        label
+        for label in on_point.values()
         # One at the edge would be cut off, and one beside a taller peak written across it.
-        if positions[0] + along / 2 <= position <= positions[-1] - along / 2
-        and 1.1 * (height := tallest(position, reach)) >= tallest(position, (-along / 2, along / 2))
+        if positions[0] + along / 2 <= label.position <= positions[-1] - along / 2
+        and 1.1 * label.height >= values[tallest(label.position, (-along / 2, along / 2))]
     ]
     kept: list[Label] = []
     for label in sorted(labels, key=lambda label: -label.height):

@@ -113,7 +113,9 @@ def test_a_frame_without_ions_or_axes_is_drawn(empty):
 def test_the_real_frame_shows_its_peptides(real_data):
     with acqd.open_run(next(real_data.glob("9pep*.uimf"))) as run:
         found = labels(draw(summed_scene(run), run.path.name))
-    assert {"432.9", "558.3", "768.8"} <= {text[:5] for text in found}
+    masses = {text[:5] for text in found}
+    assert {"432.9", "463.7", "558.3", "768.8"} <= masses
+    assert not {"462.5", "556.3", "647.3"} & masses  # weak ions just below strong ones
 
 
 def test_the_manuals_examples_run(stored_run, tmp_path, monkeypatch):
