@@ -43,7 +43,7 @@ def _nested(annotation):
 
 def _choices(annotation):
     if typing.get_origin(annotation) is typing.Literal:
-        return [f"`{choice}`" for choice in typing.get_args(annotation)]
+        return [f"`{choice}`" for choice in typing.get_args(annotation) if choice != ""]
     return [choice for inner in typing.get_args(annotation) for choice in _choices(inner)]
 
 

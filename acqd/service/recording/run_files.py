@@ -119,8 +119,8 @@ class RunFiles:
         while True:
             await asyncio.sleep(_RETRY_S)
             await self._retry_unfinished()
-            if self.decoding and isinstance(first := self.decoding[0], Recorder):
-                await first.check_disk()
+            if self.decoding and isinstance(self.decoding[0], Recorder):
+                await self.decoding[0].check_disk()
 
     async def catch_up(self, data_dir: Path | None) -> None:
         """Mark what an earlier daemon left unfinished, then decode old frames as workers allow."""
