@@ -1,9 +1,12 @@
 """A worker asks the daemon for raw frames, and sends back their decoded results."""
 
+import os
+import sys
 import time
 from collections.abc import Callable
 from typing import NoReturn
 
+import psutil
 import structlog
 import zmq
 
@@ -27,6 +30,7 @@ def work(name: str, find_daemon: Callable[[], str], keys: ClientKeys | None) -> 
     """Decode until the process is ended. A daemon that falls silent is looked for again."""
     compile_kernels()
     known_methods()  # importing them takes a second, which the first frame must not wait for
+    _lower_priority()
     while True:
         try:
             endpoint = find_daemon()
@@ -38,6 +42,14 @@ def work(name: str, find_daemon: Callable[[], str], keys: ClientKeys | None) -> 
             log.info("worker ready", endpoint=endpoint)
             _serve(socket, jobs.Ready(name=name, credits=_CREDITS))
         log.warning("the daemon fell silent", endpoint=endpoint)
+
+
+def _lower_priority() -> None:
+    """A late result loses nothing, but a detector that is read late overflows."""
+    if sys.platform == "win32":
+        psutil.Process().nice(psutil.BELOW_NORMAL_PRIORITY_CLASS)
+    else:
+        os.nice(5)
 
 
 def _serve(socket: zmq.Socket[bytes], ready: jobs.Ready) -> None:

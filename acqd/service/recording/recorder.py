@@ -81,7 +81,7 @@ class Recorder:
         self._limits = limits
         self._metrics, self._publisher, self._on_stored = metrics, publisher, on_stored
         self._batch = _Batch()
-        self._queued_bytes = 0
+        self._queued_bytes = self._newest_shown = 0
         self._ending: tuple[Verdict, str, list[tuple[int, str]]] | None = None
         self._writing: asyncio.Task[None] | None = None
 
@@ -312,5 +312,7 @@ class Recorder:
         )
         if event.delay_s is not None:
             self._metrics.observe("delay", event.delay_s)
-            self._publisher.offer_preview(event, raw.blob, result.blob)
+            if frame.number > self._newest_shown:
+                self._newest_shown = frame.number
+                self._publisher.offer_preview(event, raw.blob, result.blob)
         self._publisher.publish("result", event)

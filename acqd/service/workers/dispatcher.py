@@ -1,6 +1,8 @@
 """Sends stored frames to the workers that ask for them. An unanswered frame is sent again."""
 
 import asyncio
+import math
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -23,6 +25,8 @@ from acqd.threads import CallThread
 
 _ATTEMPTS = 3
 _PING_S = 0.5
+_BEHIND_S = 2.0
+_NEWEST_EVERY_S = 1.0
 
 log = structlog.get_logger()
 
@@ -58,6 +62,7 @@ class Dispatcher:
         self._sockets, self._timeout_s, self._metrics = sockets, timeout_s, metrics
         self._recorders, self._changed = files.decoding, files.frames_stored
         self._checks = CallThread("result checks")
+        self._favoured_at = -math.inf
 
     async def serve(self) -> None:
         await asyncio.gather(self._listen(), self._send_frames(), self._ping_workers())
@@ -128,7 +133,7 @@ class Dispatcher:
         while await self._changed.wait():
             self._changed.clear()
             while (recorder := self._waiting_recorder()) and self._worker_for(recorder.pending[0]):
-                frame = recorder.pending.popleft()
+                frame = self._take_next(recorder.pending)
                 try:
                     raw = await recorder.read(frame.number)
                 except FileError as error:
@@ -136,6 +141,15 @@ class Dispatcher:
                         recorder.add_failure(frame.number, str(error))
                 else:
                     await self._assign(_Assignment(recorder, frame, raw))
+
+    def _take_next(self, pending: deque[PendingFrame]) -> PendingFrame:
+        """The oldest. While workers are behind, now and then the newest, to keep previews live."""
+        oldest_at, newest_at = pending[0].acquired_at, pending[-1].acquired_at
+        due_at = self._favoured_at + _NEWEST_EVERY_S
+        if oldest_at and newest_at and newest_at > max(oldest_at + _BEHIND_S, due_at):
+            self._favoured_at = newest_at
+            return pending.pop()
+        return pending.popleft()
 
     async def _assign(self, assignment: _Assignment) -> None:
         header, worker = assignment.recorder.progress.header, self._worker_for(assignment.frame)

@@ -16,7 +16,7 @@ _MAX_BYTES = _PREFIX.size + 4 * MAX_SCANS + 12 * MAX_POINTS
 
 
 def encode(intensities: Intensities) -> bytes:
-    """Lossless. Integers come back as int64, and floats keep their width."""
+    """Lossless. Integers come back as int64, and floats as float64."""
     parts: list[NDArray[Any]]
     if isinstance(intensities, np.ndarray):
         scans, bins, parts = len(intensities), 0, [_narrow(intensities)]
@@ -47,7 +47,9 @@ def decode(blob: bytes) -> Intensities:
 
 def _narrow(values: NDArray[Any]) -> NDArray[Any]:
     if values.dtype.kind == "f":
-        return values.astype("<f4" if values.itemsize <= 4 else "<f8", copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = values.astype("<f4")  # which compresses three times as fast
+            return single if np.array_equal(single, values) else values.astype("<f8", copy=False)
     if values.min(initial=0) >= 0 and (largest := int(values.max(initial=0))) < 2**32:
         return values.astype(np.min_scalar_type(largest).newbyteorder("<"))
     return values.astype("<i8", copy=False)
@@ -80,7 +82,8 @@ def _unpack(packed: bytes) -> Intensities:
     scans, bins, points, value_type = _PREFIX.unpack_from(packed)
     stored = np.dtype(value_type.rstrip(b"\0").decode())
     values = np.frombuffer(packed, stored, points, len(packed) - points * stored.itemsize)
-    values = values.astype(stored if stored.kind == "f" else np.int64)
+    with np.errstate(invalid="ignore"):  # a signalling NaN stays a NaN
+        values = values.astype(np.float64 if stored.kind == "f" else np.int64)
     if not bins:
         if points != scans:
             raise ValueError("its size does not match its shape")

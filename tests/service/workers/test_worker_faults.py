@@ -44,6 +44,29 @@ def test_a_hung_worker_loses_its_frame_to_another(serve, tmp_path):
     assert (tmp_path / "stalled").exists()
 
 
+def test_previews_stay_live_while_workers_fall_behind(serve, tmp_path):
+    (slow := tmp_path / "slow").touch()
+    daemon = serve(settings=[PATIENT], env=POISON | {"SLOW_WHILE_EXISTS": str(slow)})
+    with daemon.client.subscribe(["preview"]) as previews:
+        daemon.client.start()
+        shown = [0]
+        while shown[-1] < daemon.client.status()["run"]["frames_decoded"] + 5:
+            shown.append(previews.receive(60).data["number"])
+            assert len(shown) < 30, "no preview is of a recent frame"
+        shown.append(previews.receive(60).data["number"])
+    assert shown == sorted(shown)
+    slow.unlink()
+    daemon.client.stop()
+    all_decoded(daemon, "stopped")
+
+
+@pytest.mark.cold_start
+def test_workers_yield_the_processor_to_acquisition(serve):
+    daemon = serve()
+    (worker,) = daemon.children()
+    assert worker.nice() > os.nice(0)
+
+
 def test_a_frame_that_crashes_every_worker_is_set_aside(serve):
     daemon = serve(settings=[PATIENT], env=POISON | {"CRASH_ON_FRAME": "3"})
     daemon.client.start(frames=6)

@@ -1,4 +1,4 @@
-"""On PYTHONPATH, makes workers crash on one frame, stall once on another, or never start."""
+"""On PYTHONPATH, makes workers crash on one frame, stall once on another, lag, or never start."""
 
 import os
 import sys
@@ -20,6 +20,8 @@ if "acqd.worker" in sys.orig_argv:
         if job.number == 2 and not once.exists():
             once.touch()
             time.sleep(3600)
+        if (slow := os.environ.get("SLOW_WHILE_EXISTS")) and Path(slow).exists():
+            time.sleep(0.5)
         return answer(job, raw)
 
     loop._answer = poisoned
