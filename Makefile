@@ -3,7 +3,8 @@ BIN := .venv/bin
 LOCK := requirements-dev.lock
 MINUTES ?= 30
 KILLS ?= 1000
-BENCHMARKS ?= decode_speed peak_speed pipeline answers campaign_memory many_runs follow decode_quality dead_time digitizer
+BENCHMARKS ?= decode_speed decode_quality peak_speed pipeline digitizer follow answers dead_time \
+	view long_run listing tune campaign_memory many_runs
 FAST_TESTS ?= tests/test_*.py tests/analysis/peaks tests/decoding tests/methods tests/runs tests/storage/text
 
 .PHONY: demo kernels test test-fast test-windows lint bench soak wheel-check firmware lock clean
@@ -27,11 +28,13 @@ test-windows: .venv/.dev
 	$(BIN)/python -m tests.windows.wine build/windows
 	ACQD_WINE=build/windows $(BIN)/pytest tests/windows
 
+# No test imports the benchmarks, so the last line checks that they still load.
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python -c "$(foreach name,$(BENCHMARKS) soak kills validation.__main__,import benchmarks.$(name);)"
 
 # Run it on a machine that is doing nothing else.
 bench: .venv/.dev

@@ -7,8 +7,10 @@ import tempfile
 import psutil
 
 from acqd_sim.daemons import serving, wait_for
-from benchmarks.many_runs import GROWTH_ALLOWED, SETTINGS
+from benchmarks.many_runs import SETTINGS
 from benchmarks.report import print_table
+
+GROWTH_ALLOWED = 1.03
 
 
 def usage_by_quarter(frames):
