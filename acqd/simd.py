@@ -30,8 +30,8 @@ Vector: TypeAlias = Any
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(32)
 
 
-def padded(length: int, multiple: int = WIDE) -> int:
-    return -(-length // multiple) * multiple
+def padded(length: int) -> int:
+    return -(-length // WIDE) * WIDE
 
 
 def aligned(*shape: int) -> Singles:

@@ -20,7 +20,7 @@ from acqd.errors import InputError
 from acqd.frame import MAX_SCANS, Flag, Frame
 from acqd.hal import Block, DeviceError, NoClockError, Program
 from acqd.header import Axes, Header
-from acqd.methods import Step
+from acqd.methods import Plan, Step
 
 _UNITS = {"tdc": "counts", "digitizer": "pulse heights", "adc": "volts"}
 _READ_TIMEOUT_S = 0.05
@@ -29,6 +29,13 @@ _START_POLL_S = 0.005
 
 class _InterruptedError(Exception):
     pass
+
+
+def frame_scans(plan: Plan) -> int:
+    """Raises `InputError` if they are more than a frame can hold."""
+    if (scans := sum(step.rows for step in plan.steps)) > MAX_SCANS:
+        raise InputError(f"method: a frame has {scans} scans; the limit is {MAX_SCANS}")
+    return scans
 
 
 class Instrument(Source):
@@ -53,11 +60,7 @@ class Instrument(Source):
             self._spec = self.detector.spec
             self._plan = self.config.method.plan(self._spec, self.config.drift_tube)
             steps = self._plan.steps
-            self._scans = sum(step.rows for step in steps)
-            if self._scans > MAX_SCANS:
-                raise InputError(
-                    f"method: a frame has {self._scans} scans; the limit is {MAX_SCANS}"
-                )
+            self._scans = frame_scans(self._plan)
             self.programs = [self._load(step.program) for step in steps]
             undo.pop_all()
         self.real_time, self.warnings = self._spec.real_time, self._plan.warnings

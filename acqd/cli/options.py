@@ -5,12 +5,14 @@ from typing import Annotated
 
 import typer
 
+from acqd.errors import InputError
 from acqd.protocol import DEFAULT_CONTROL
 
 __all__ = [
     "DEFAULT_CONTROL",
     "DEFAULT_TIMEOUT_S",
     "AsJson",
+    "Charge",
     "Column",
     "ConfigName",
     "Control",
@@ -23,12 +25,14 @@ __all__ = [
     "InputFile",
     "Key",
     "Lease",
+    "Mass",
     "Overrides",
     "Sequence",
     "Sweep",
     "Timeout",
     "Weights",
     "Workers",
+    "check_mass",
 ]
 
 DEFAULT_TIMEOUT_S = 3.0
@@ -102,3 +106,14 @@ Weights = Annotated[
         help="Packet sizes: auto to estimate them, equal, one number for each 1, or a file.",
     ),
 ]
+Mass = Annotated[
+    float | None, typer.Option(help="The ion's mass in Da, where the data do not give it.")
+]
+Charge = Annotated[
+    int | None, typer.Option(min=1, max=1000, help="The charge, if isotopes do not give it.")
+]
+
+
+def check_mass(mass_da: float | None) -> None:
+    if mass_da is not None and not 1 <= mass_da <= 1e10:
+        raise InputError(f"--mass takes 1 to 1e10 Da, not {mass_da:g}")

@@ -101,6 +101,7 @@ class Gate(Device[S]):
             self._stop()
 
     def _watch_start_input(self) -> None:
+        """Only a gate that `has_start_input` overrides this, and `_has_start_come`."""
         raise NotImplementedError
 
     def _has_start_come(self) -> bool:

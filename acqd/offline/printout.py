@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from acqd.header import Axes
+from acqd.printable import printable
 from acqd.readings import ReadingSummary
 from acqd.runs.totals import count_frames
 
@@ -71,13 +72,13 @@ def info_fields(facts: "RunInfo") -> dict[str, Any]:
         fields["series"] = "{name}, run {position} of {runs}".format(**series)
     controls = (facts["config"] or {}).get("controls", {})
     for name, summary in facts["readings"].items():
-        fields[f"read {_printable(name)}"] = _reading(
+        fields[f"read {printable(name)}"] = _reading(
             summary, controls.get(name, {}).get("unit", "")
         )
     for role, device in facts["devices"].items():
         parts = (device["model"], device["serial"], "(simulated)" * device["simulated"])
         fields[role] = " ".join(filter(None, parts))
-    return {name: _printable(value) for name, value in fields.items() if value}
+    return {name: printable(value) for name, value in fields.items() if value}
 
 
 def _decoding(
@@ -128,8 +129,3 @@ def _method(method: dict[str, Any]) -> str:
     settings = {key: str(value) for key, value in method.items() if value and key != "name"}
     shown = [f"{key} {text[:63]}{'...' * (len(text) > 63)}" for key, text in settings.items()]
     return ", ".join([str(method.get("name")), *shown])
-
-
-def _printable(value: object) -> str:
-    """Replace control characters, so that text from a file cannot send terminal escapes."""
-    return "".join(char if char.isprintable() else " " for char in str(value))

@@ -15,6 +15,11 @@ from acqd.storage.disk import is_reserved_on_windows, rename_durably
 _SQLITE_LOGS = ("-wal", "-shm", "-journal")
 
 
+def check_not_input(path: Path, source: Path) -> None:
+    if path.exists() and source.exists() and path.samefile(source):
+        raise FileError(f"{path} is the input itself; choose another output")
+
+
 def check_writable(path: Path, force: bool) -> None:
     if not path.parent.is_dir():
         raise FileError(f"cannot write {path}: there is no folder {path.parent}")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from acqd.errors import FileError, InputError
 from acqd.storage.acq.format import AcqRecording, write_acq
-from acqd.storage.atomic import atomic_output, check_writable
+from acqd.storage.atomic import atomic_output, check_not_input, check_writable
 from acqd.storage.mzml import write_mzml
 from acqd.storage.recording import (
     Follow,
@@ -91,8 +91,7 @@ def output_format(path: Path) -> Format:
 def check_output(path: Path, source: Path, force: bool) -> None:
     """Raises `FileError` unless a conversion of `source` may be written to `path`."""
     output_format(path)
-    if path.exists() and source.exists() and path.samefile(source):
-        raise FileError(f"{path} is the input itself; choose another output")
+    check_not_input(path, source)
     check_writable(path, force)
 
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure, FigureBase
 
 from acqd.analysis.peaks import Peak
 from acqd.errors import FileError, InputError
+from acqd.printable import printable
 from acqd.runs import Run
 from acqd.storage.atomic import atomic_output
 from acqd.view import labels
@@ -232,5 +233,4 @@ def _mark_gaps(plot: Axes, scale: Scale) -> None:
 
 
 def _one_line(text: str, width: int) -> str:
-    printable = "".join(letter if letter.isprintable() else " " for letter in text)
-    return textwrap.shorten(printable, width, placeholder=" …")
+    return textwrap.shorten(printable(text), width, placeholder=" …")

@@ -106,12 +106,13 @@ def replay(
     from acqd.service.control.controller import RunRequest
     from acqd.service.main import check_run_path
     from acqd.service.options import split_assignments
+    from acqd.storage.atomic import check_not_input
 
     limits, overrides = split_assignments(assignments)
     if overrides:
         raise InputError(f"{', '.join(overrides)}: a replay takes only service.* settings")
-    if output and output.exists() and source.exists() and output.samefile(source):
-        raise InputError(f"{output} is the input itself; choose another output")
+    if output:
+        check_not_input(output, source)
     if paced and follow:
         raise InputError("choose one of --paced and --follow")
     if idle_s is not None and not (follow and idle_s > 0):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from acqd.cli.console import print_json, print_table, warn
-from acqd.cli.options import AsJson, Force
+from acqd.cli.options import AsJson, Charge, Force, Mass, check_mass
 from acqd.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,20 +28,15 @@ def ccs(
     threshold: Annotated[
         float | None, typer.Option(help="Leave out peaks below this share of the largest area.")
     ] = None,
-    mass: Annotated[
-        float | None, typer.Option(help="The ion's mass in Da, where the data do not give it.")
-    ] = None,
-    charge: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="The charge, if isotopes do not give it.")
-    ] = None,
+    mass: Mass = None,
+    charge: Charge = None,
 ) -> None:
     """Fit arrival time against drift voltage, for cross sections that need no calibrant."""
     from acqd.analysis.stepped_field import fit_stepped_field
     from acqd.runs.stepped_field import read_field_steps
     from acqd.storage.atomic import check_writable
 
-    if mass is not None and not 1 <= mass <= 1e10:
-        raise InputError(f"--mass takes 1 to 1e10 Da, not {mass:g}")
+    check_mass(mass)
     if picture is not None:
         if picture.suffix.lower() != ".png":
             raise InputError(f"{picture}: a picture's name must end in .png")

@@ -160,11 +160,14 @@ def _follow(client: Client, status: "Status", wait: bool, as_json: bool) -> "Sta
     """Print the status. With `wait`, do so once its run has ended, and raise if that went wrong."""
     was_going_on = status["state"] != "idle"
     run = None if status.get("tune") else status["run"]  # in a tune, that is an earlier one
-    if wait:
-        status = _wait_for_end(client, run) if run else client.wait()
+    if wait and run:
+        status = _wait_for_end(client, run)
+        run = status["run"]
+    elif wait:
+        status = client.wait()
     show_status(status, as_json)
     if wait:
-        if (run := run and status["run"]) and run["verdict"] == "fault" and was_going_on:
+        if run and run["verdict"] == "fault" and was_going_on:
             raise AcqdError(run["reason"])
         if status["state"] == "fault":
             raise AcqdError(status["reason"])

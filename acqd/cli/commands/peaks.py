@@ -10,14 +10,17 @@ import typer
 
 from acqd.cli.options import (
     AsJson,
+    Charge,
     Column,
     Decoder,
     Force,
     Frames,
     InputFile,
+    Mass,
     Sequence,
     Sweep,
     Weights,
+    check_mass,
 )
 from acqd.errors import InputError
 
@@ -61,12 +64,8 @@ def peaks(
         str | None,
         typer.Option(metavar="FROM:TO", help="Measure noise between these drift times, in ms."),
     ] = None,
-    mass: Annotated[
-        float | None, typer.Option(help="The ion's mass in Da, where the data do not give it.")
-    ] = None,
-    charge: Annotated[
-        int | None, typer.Option(min=1, max=1000, help="The charge, if isotopes do not give it.")
-    ] = None,
+    mass: Mass = None,
+    charge: Charge = None,
     calibrate_mz: Annotated[
         list[str] | None,
         typer.Option(metavar="SHOWN=TRUE", help="A known ion's m/z. May be repeated."),
@@ -111,8 +110,7 @@ def peaks(
 
     if as_json and as_csv:
         raise InputError("choose one of --json and --csv")
-    if mass is not None and not 1 <= mass <= 1e10:
-        raise InputError(f"--mass takes 1 to 1e10 Da, not {mass:g}")
+    check_mass(mass)
     window = _pair(noise_window, ":", "--noise-window", "20:25") if noise_window else None
     span = _pair(drift_range, ":", "--drift-range", "10:30") if drift_range else None
     known = Calibrants(

@@ -26,12 +26,11 @@ def repair(
     from acqd.cli.console import print_fields, print_json, warn
     from acqd.storage.acq import repair
     from acqd.storage.acq.reader import RunFile
-    from acqd.storage.atomic import atomic_output
+    from acqd.storage.atomic import atomic_output, check_not_input
 
     if not file.is_file():
         raise FileError(f"{file}: no such file")
-    if output.exists() and output.samefile(file):
-        raise FileError(f"{output} is the input itself; choose another output")
+    check_not_input(output, file)
     if output.suffix.lower() != ".acq":
         raise FileError(f"{output}: a run file ends in .acq; `acqd export` converts it afterwards")
     header = None

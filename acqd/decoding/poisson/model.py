@@ -45,7 +45,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from acqd.decoding.encoding import Encoding
+from acqd.decoding.encoding import Encoding, shifts
 from acqd.decoding.sequences import mirror_offsets
 from acqd.simd import LANES, WIDE
 
@@ -208,4 +208,4 @@ def make_model(
 
 
 def _as_table(column: NDArray[np.float64]) -> NDArray[np.float32]:
-    return np.concatenate((column, column, np.zeros(WIDE)), dtype=np.float32)
+    return np.concatenate((shifts(column), np.zeros(WIDE)), dtype=np.float32)

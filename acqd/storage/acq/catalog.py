@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict
 
 from acqd.errors import FileError
 from acqd.header import Verdict
+from acqd.printable import printable
 from acqd.readings import measured_tube, summarize_readings
 from acqd.storage.acq.reader import RunFile
 
@@ -66,11 +67,7 @@ def entry_cells(entry: RunEntry) -> list[str]:
     ]
     if entry["lost"]:
         cells[-1] += f", {entry['lost']:,} lost"
-    return [cell if cell.isprintable() else _printable(cell) for cell in cells]
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else " " for c in text)
+    return [printable(cell) for cell in cells]
 
 
 def _entry(path: Path) -> RunEntry:

@@ -53,9 +53,13 @@ class RunEvent:
     message: str
 
 
+def _lock_path(path: Path) -> Path:
+    return Path(f"{path}.lock")
+
+
 def writer_lock(path: Path) -> filelock.BaseFileLock:
     """Held by a run file's one writer. The system frees it if that process dies."""
-    return filelock.FileLock(f"{path}.lock", timeout=0, thread_local=False)
+    return filelock.FileLock(_lock_path(path), timeout=0, thread_local=False)
 
 
 def connect(path: Path, options: str) -> sqlite3.Connection:
@@ -255,7 +259,7 @@ class RunFile:
 
     def _has_writer(self) -> bool:
         path = self.path.resolve() if self.path.is_symlink() else self.path
-        if not Path(f"{path}.lock").exists():
+        if not _lock_path(path).exists():
             return False
         try:
             with writer_lock(path):

@@ -7,9 +7,9 @@ from itertools import product
 from typing import Any
 
 from acqd.acquisition.controls import ControlSet
+from acqd.acquisition.instrument import frame_scans
 from acqd.config import Config
 from acqd.errors import AcqdError, InputError
-from acqd.frame import MAX_SCANS
 from acqd.hal import Adc, Digitizer, Tdc
 from acqd.protocol.plans import SeriesPlan
 from acqd.service.control.configuration import Configuration, OpenDevices
@@ -90,9 +90,8 @@ def _check_fit(config: Config, devices: OpenDevices) -> None:
         # A driver's `spec` may need an open device. Its base class's needs only the settings.
         kind: Any = next(kind for kind in (Tdc, Digitizer, Adc) if isinstance(detector, kind))
         spec = kind.spec.fget(detector)
-    steps = config.method.plan(spec, config.drift_tube).steps
-    if (scans := sum(step.rows for step in steps)) > MAX_SCANS:
-        raise InputError(f"method: a frame has {scans} scans; the limit is {MAX_SCANS}")
+    plan = config.method.plan(spec, config.drift_tube)
+    frame_scans(plan)
     if config.gate == devices.config.gate:
-        for step in steps:
+        for step in plan.steps:
             devices.capabilities.check(step.program)
