@@ -58,7 +58,10 @@ class Client:
         self._started: str | None = None
         """The id of the run that this client has started, and not yet waited for."""
         self._in_use = threading.Lock()
+        # This only checks the endpoint and the keys. ZeroMQ never retries a refused handshake, so
+        # a connection made ahead of the first request could be dead by then.
         self._connect()
+        self._disconnect()
 
     def status(self, run_id: str | None = None) -> "Status":
         """With `run_id`, `run` describes that run, or is None if it is not among the last 100."""

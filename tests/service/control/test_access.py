@@ -10,7 +10,7 @@ import zmq
 
 from acqd.client import Client, NoAnswerError, RefusedError
 from acqd.errors import InputError
-from acqd.protocol.endpoints import ClientKeys, connect, make_keys, require_local
+from acqd.protocol.endpoints import ClientKeys, connect, make_keys, public_key, require_local
 from acqd.service.options import ServiceOptions
 from acqd.service.sockets import open_sockets
 from tests.daemons import patched, running, wait_for
@@ -44,8 +44,8 @@ def test_curve_lets_only_listed_keys_reach_any_socket(serve, tmp_path):
     )
     (allowed := tmp_path / "allowed").mkdir()
     shutil.copy(friend_key, allowed)
-    with zmq.Context.instance().socket(zmq.REP) as finder:
-        endpoint = f"tcp://127.0.0.1:{finder.bind_to_random_port('tcp://127.0.0.1')}"
+    with socket.create_server(("127.0.0.1", 0)) as finder:  # ZeroMQ's would outlive its close
+        endpoint = f"tcp://127.0.0.1:{finder.getsockname()[1]}"
     options = ("--key", daemon_secret, "--allow", allowed)
     daemon = serve(*options, endpoint=endpoint, keys={"key": friend, "daemon_key": daemon_key})
     endpoints = daemon.client.status()["endpoints"]
@@ -102,6 +102,19 @@ def test_stray_files_among_the_keys_lock_nobody_out(keyed):
     wait_for(lambda: "empty.key is not a key" in daemon.log_path.read_text())
     daemon.kill()
     daemon.launch()
+
+
+def test_a_client_made_before_its_key_was_allowed_is_answered_at_once(keyed, tmp_path):
+    daemon, allowed, ada = keyed
+    (allowed / "ada.key").unlink()
+    with Client(daemon.endpoint, 20, **vars(ada)) as client:
+        # A later connection's refusal shows that the daemon has dealt with any of the client's.
+        stranger_key, stranger = make_keys(tmp_path / "stranger")
+        with connect(zmq.REQ, daemon.endpoint, ClientKeys(stranger, ada.daemon_key)):
+            refused = public_key(stranger_key).decode()
+            wait_for(lambda: any(line.get("key") == refused for line in daemon.log()))
+        shutil.copy(tmp_path / "ada.key", allowed)
+        assert client.status()["state"] == "idle"
 
 
 def test_a_revoked_key_loses_the_connections_that_it_has(keyed):
