@@ -57,12 +57,16 @@ def test_ctrl_c_says_that_the_run_goes_on(daemon):
     assert daemon.client.status()["state"] == "running"
 
 
-def test_a_restart_of_the_daemon_is_a_failure(serve):
-    daemon = serve("--workers", 0)
-    with waiting(daemon, "cut") as process:
-        process.send_signal(signal.SIGSTOP)
+def test_a_restart_of_the_daemon_is_a_failure(serve, acqd, monkeypatch):
+    daemon, wait = serve("--workers", 0), Client.wait
+
+    # Between two requests, because one that the kill cut off would end in "no answer" instead.
+    def wait_after_a_restart(client, **options):
+        daemon.until_run(frames_stored=8)
         daemon.kill()
         daemon.launch()
-        process.send_signal(signal.SIGCONT)
-        assert "restarted during the run" in process.communicate(timeout=120)[1]
-    assert process.returncode == 1
+        return wait(client, **options)
+
+    monkeypatch.setattr(Client, "wait", wait_after_a_restart)
+    done = acqd("start", "--wait", "--timeout=60", "--control", daemon.endpoint, fails=True)
+    assert "restarted during the run" in done.stderr
