@@ -91,7 +91,7 @@ def acqd(monkeypatch, capsys, tmp_path):
             main()
         stdout, stderr = capsys.readouterr()
         assert bool(ended.value.code) == fails, stdout + stderr
-        return SimpleNamespace(stdout=stdout, stderr=stderr)
+        return SimpleNamespace(stdout=stdout, stderr=stderr, returncode=ended.value.code or 0)
 
     monkeypatch.chdir(tmp_path)
     handler = signal.getsignal(signal.SIGTERM)

@@ -70,3 +70,4 @@ def test_a_restart_of_the_daemon_is_a_failure(serve, acqd, monkeypatch):
     monkeypatch.setattr(Client, "wait", wait_after_a_restart)
     done = acqd("start", "--wait", "--timeout=60", "--control", daemon.endpoint, fails=True)
     assert "restarted during the run" in done.stderr
+    assert done.returncode == 1
