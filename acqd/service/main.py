@@ -28,7 +28,7 @@ from acqd.service.recording.progress import RunProgress
 from acqd.service.recording.recorder import require_free_space
 from acqd.service.signals import set_on_signals
 from acqd.storage.acq.writer import remove_run
-from acqd.storage.atomic import check_writable
+from acqd.storage.atomic import check_run_suffix, check_writable
 from acqd.storage.disk import network_share_warnings
 from acqd.threads import CallThread
 
@@ -120,8 +120,7 @@ async def _keep_showing(progress: RunProgress, show: Callable[[RunStatus], objec
 
 
 def check_run_path(path: Path, force: bool) -> None:
-    if path.suffix.lower() != ".acq":
-        raise FileError(f"{path}: a run file ends in .acq; `acqd export` converts it afterwards")
+    check_run_suffix(path)
     check_writable(path, force)
 
 

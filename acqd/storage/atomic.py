@@ -20,6 +20,11 @@ def check_not_input(path: Path, source: Path) -> None:
         raise FileError(f"{path} is the input itself; choose another output")
 
 
+def check_run_suffix(path: Path) -> None:
+    if path.suffix.lower() != ".acq":
+        raise FileError(f"{path}: a run file ends in .acq; `acqd export` converts it afterwards")
+
+
 def check_writable(path: Path, force: bool) -> None:
     if not path.parent.is_dir():
         raise FileError(f"cannot write {path}: there is no folder {path.parent}")

@@ -26,13 +26,12 @@ def repair(
     from acqd.cli.console import print_fields, print_json, warn
     from acqd.storage.acq import repair
     from acqd.storage.acq.reader import RunFile
-    from acqd.storage.atomic import atomic_output, check_not_input
+    from acqd.storage.atomic import atomic_output, check_not_input, check_run_suffix
 
     if not file.is_file():
         raise FileError(f"{file}: no such file")
     check_not_input(output, file)
-    if output.suffix.lower() != ".acq":
-        raise FileError(f"{output}: a run file ends in .acq; `acqd export` converts it afterwards")
+    check_run_suffix(output)
     header = None
     if like is not None:
         with RunFile(like) as other:
